@@ -1,0 +1,1 @@
+"""Gap-free space-time maps and ensembles from sparse observations."""
