@@ -3,19 +3,17 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
 
 import numpy as np
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from xspde.data.grids import Grid
+from xspde.data.positions import Frame
 from xspde.data.screening import first_of_each
 from xspde.problem import Floats, Points, Window
 
 UNBOUNDED = 10**9
-# No halo reaches further from the grid than its own size or this many cells.
-REACH = 64
 REASONS = {
     "bad_position": "with a missing or impossible position or time",
     "bad_value": "with an infinite value or an unusable error",
@@ -43,28 +41,14 @@ class Placement:
     """How to read one source: what its y and x are, and the factors that take it to the grid's units."""
 
     label: str
-    frame: Literal["cells", "degrees", "metres"]
+    frame: Frame
     time_attrs: dict
-    metres: tuple[float, float] = (1.0, 1.0)
     scale: float = 1.0
     offset: float = 0.0
     error_scale: float = 1.0
 
     def steps(self, grid: Grid, time: NDArray | None) -> Floats:
         return np.zeros(()) if time is None else grid.clock.locate(time, self.time_attrs)
-
-    def cells(self, grid: Grid, y: NDArray, x: NDArray) -> Floats:
-        """Rows and columns, of shape (n, 2): NaN for an impossible position, infinite for one far outside."""
-        cells = np.stack([y, x], axis=-1).astype(float)
-        if self.frame == "cells":
-            return cells
-        degrees = self.frame == "degrees"
-        possible = (abs(cells) <= (90.001, 720)).all(axis=1) if degrees else np.isfinite(cells).all(axis=1)
-        cells[possible] = np.stack(grid.plane.locate(*(cells[possible] * self.metres).T, degrees), axis=-1)
-        size = np.array(grid.plane.shape)
-        cells[(abs(cells - size / 2) > size / 2 + np.maximum(size, REACH)).any(axis=1)] = np.inf
-        cells[~possible] = np.nan
-        return cells
 
 
 def to_points(
@@ -75,7 +59,7 @@ def to_points(
     value, error, steps, y, x = (
         np.broadcast_to(array, present.shape)[present] for array in (value, error, placement.steps(grid, time), y, x)
     )
-    position = np.column_stack([steps, placement.cells(grid, y, x)])
+    position = np.column_stack([steps, placement.frame.cells(grid.plane, y, x)])
     faults = {
         "bad_position": np.isnan(position).any(axis=1),
         "far_outside": np.isinf(position).any(axis=1),
@@ -94,7 +78,7 @@ def to_points(
     )
     distinct = first_of_each(points)
     # A grid's own repeats are the columns that close it around the globe, which are nobody's mistake.
-    dropped["repeated"] = 0 if placement.frame == "cells" else int((~distinct).sum())
+    dropped["repeated"] = 0 if placement.frame.kind == "cells" else int((~distinct).sum())
     return points if distinct.all() else points[distinct], {reason: n for reason, n in dropped.items() if n}
 
 

@@ -8,7 +8,6 @@ import xarray as xr
 
 from xspde.data import dates, units
 from xspde.data.fields import Field
-from xspde.data.layout import Layout
 
 KEPT = ("standard_name", "long_name", "units", "calendar", "positive", "comment", "flag_values", "flag_meanings")
 DEGREES = {"lat": ("latitude", "degrees_north", "Y"), "lon": ("longitude", "degrees_east", "X")}
@@ -29,7 +28,7 @@ def plain_attributes(attrs: Mapping) -> dict[str, object]:
     return plain
 
 
-def cf_coordinates(field: Field, layout: Layout) -> dict[Hashable, xr.Variable]:
+def cf_coordinates(field: Field) -> dict[Hashable, xr.Variable]:
     """The field's coordinates and axes, their cell bounds, and its grid mapping."""
     dataset, dims = field.dataset, set(field.variable.dims)
     coords = {}
@@ -37,9 +36,10 @@ def cf_coordinates(field: Field, layout: Layout) -> dict[Hashable, xr.Variable]:
         placing = name in dataset.coords or name in field.axes.names - {field.axes.level}
         if not placing or not set(variable.dims) <= dims or variable.attrs.get("counted") or name == field.grid_mapping:
             continue
-        coords[name] = coordinate = _copy(variable, _attributes(field, layout, name))
+        coords[name] = coordinate = _copy(variable, _attributes(field, name))
         bounds = variable.attrs.get("bounds") or variable.encoding.get("bounds")
-        if bounds in dataset.variables and dataset.variables[bounds].dims[:-1] == variable.dims:
+        # The corners of curvilinear cells are left out: they break CF's rules at a pole and at the date line.
+        if variable.ndim < 2 and bounds in dataset.variables and dataset.variables[bounds].dims[:-1] == variable.dims:
             # xarray keeps the name of bounds that are coordinates in the encoding, and writes it as an attribute.
             coordinate.encoding["bounds"] = bounds
             coords[bounds] = _copy(dataset.variables[bounds], {})
@@ -71,7 +71,7 @@ def _time_encoding(times: np.ndarray) -> dict[str, object]:
     return {"units": f"seconds since {day}", "calendar": calendar, "dtype": np.dtype(float)}
 
 
-def _attributes(field: Field, layout: Layout, name: Hashable) -> dict[str, object]:
+def _attributes(field: Field, name: Hashable) -> dict[str, object]:
     variable, axes = field.dataset.variables[name], field.axes
     attrs = plain_attributes({key: variable.attrs[key] for key in KEPT if key in variable.attrs})
     is_axis = variable.dims == (name,)
@@ -80,7 +80,6 @@ def _attributes(field: Field, layout: Layout, name: Hashable) -> dict[str, objec
         attrs.pop("flag_meanings", None)
     if "formula_terms" in variable.attrs or "formula_terms" in variable.encoding:
         attrs.pop("standard_name", None)  # such a name demands the formula's variables, which the result lacks
-        attrs.pop("positive", None)
     if "units" in attrs and " since " not in str(attrs["units"]):
         attrs |= units.cf_attributes(str(attrs.pop("units")))
     for role, (standard_name, unit, axis) in DEGREES.items():
@@ -100,7 +99,7 @@ def _attributes(field: Field, layout: Layout, name: Hashable) -> dict[str, objec
             "julian",
         ):
             attrs["units_metadata"] = "leap_seconds: none"
-    if name == axes.level and is_axis and name not in layout.dims:
+    if name == axes.level and is_axis:
         attrs = _vertical(str(name), attrs)
     return {"long_name": str(name)} | attrs
 

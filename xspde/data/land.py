@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 
 import dask
 import dask.array
@@ -59,11 +59,11 @@ def _named(mask: NDArray, field: Field) -> xr.DataArray:
     )
 
 
-def aligned(other: xr.DataArray, field: Field, argument: str) -> xr.Variable:
-    """The array with its cells in the field's order, matched by their coordinates."""
+def aligned(other: xr.DataArray, field: Field, argument: str, free: Collection[Hashable] = ()) -> xr.Variable:
+    """The array with its cells in the field's order, matched by their coordinates, except along `free`."""
     sizes = field.variable.sizes
-    other = other.squeeze([dim for dim, n in other.sizes.items() if n == 1 and sizes.get(dim) != 1], drop=True)
-    for dim in other.dims:
+    other = other.squeeze([dim for dim, n in other.sizes.items() if n == 1], drop=True)
+    for dim in [dim for dim in other.dims if dim not in free]:
         index = None
         if dim in sizes and dim in other.indexes and dim in field.dataset.indexes:
             index = match(field.dataset[dim].values, other[dim].values, period=360 if dim == field.axes.lon else None)

@@ -12,6 +12,8 @@ from xspde.problem import Floats
 EARTH_RADIUS = 6_371_000.0
 # Fewer columns than this cannot be told to close around the globe.
 MIN_PERIODIC = 8
+# A cell narrower than this share of the median has collapsed, as at a grid's own poles; it takes a neighbour's size.
+DEGENERATE = 1e-3
 
 
 def unit_vectors(lat: Floats, lon: Floats) -> Floats:
@@ -44,7 +46,7 @@ class Mesh:
 
     def cell_size(self, axis: int) -> Floats:
         size = _length(self.tangent(axis)) * EARTH_RADIUS
-        return fill_nearest(np.where(size > 1e-6 * np.nanmedian(size), size, np.nan))
+        return fill_nearest(np.where(size > DEGENERATE * np.nanmedian(size), size, np.nan))
 
     @property
     def latitude(self) -> Floats:
@@ -65,7 +67,7 @@ class Mesh:
         usable = _length(np.cross(basis[..., 0, :], basis[..., 1, :])) > 1e-18
         basis = basis[usable]
         inverse = np.linalg.solve(basis @ basis.swapaxes(1, 2), basis)
-        return KDTree(self.centres[usable]), np.argwhere(usable).astype(float), inverse
+        return KDTree(self.centres[usable], balanced_tree=False), np.argwhere(usable).astype(float), inverse
 
     def locate(self, lat: Floats, lon: Floats) -> tuple[Floats, Floats]:
         """Fractional rows and columns, continued beyond the edges; infinite where that is meaningless."""

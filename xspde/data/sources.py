@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -23,7 +23,7 @@ from xspde.data.kinds import kind_of
 from xspde.data.land import aligned, stated_sea
 from xspde.data.levels import Levels, match_levels
 from xspde.data.memory import require_memory
-from xspde.data.plane import metres_per_unit, read_plane, to_degrees
+from xspde.data.positions import own_cells, positions_on
 from xspde.data.target import Observations, Target, as_list
 from xspde.problem import Window
 
@@ -98,11 +98,13 @@ class Source:
         steps = None if dask.is_dask_collection(time) else self.placement.steps(self.grid, time)
         if dask.is_dask_collection(y) or dask.is_dask_collection(x):
             return extent(steps, None, None)
-        if self.placement.frame == "cells":
+        if self.placement.frame.kind == "cells":
             return extent(steps, y, x)
         if np.broadcast(y, x).size > y.size + x.size:  # another grid: placing every cell for every block is too slow
             return extent(steps, None, None)
-        return extent(steps, *self.placement.cells(self.grid, *(v.ravel() for v in np.broadcast_arrays(y, x))).T)
+        return extent(
+            steps, *self.placement.frame.cells(self.grid.plane, *(v.ravel() for v in np.broadcast_arrays(y, x))).T
+        )
 
 
 def _chunks(arrays: list) -> tuple[tuple[int, ...], ...]:
@@ -173,9 +175,10 @@ def _source(field: Field, target: Target, noise: object, label: str) -> Source:
     if value.chunks is None:
         require_memory(8 * value.size, f"The observations of {field.key!r}")
     value = value if value.dtype.kind == "f" else value.astype(float)
-    frame, y, x, on_target = _positions(field, target)
-    sea = target.mask if field is target.field else stated_sea(field, None) if label.startswith("grid") else None
-    if on_target and field is not target.field and target.mask is not None:
+    own = field is target.field
+    frame, y, x = own_cells(target.layout.y, target.layout.x) if own else positions_on(target.grid.plane, field)
+    sea = target.mask if own else stated_sea(field, None) if label.startswith("grid") else None
+    if frame.kind == "cells" and not own and target.mask is not None:
         sea = _target_mask(target, y, x, sea)
     if sea is not None:
         value = value.where(sea).transpose(*value.dims)
@@ -187,55 +190,16 @@ def _source(field: Field, target: Target, noise: object, label: str) -> Source:
     error, error_units = _error(field, noise)
     placement = Placement(
         label,
-        frame,  # type: ignore[arg-type]
+        frame,
         {} if time is None else {key: time.attrs[key] for key in ("units", "calendar") if key in time.attrs},
-        (1.0, 1.0) if frame != "metres" else _metres(y, x, target),
         scale,
         0.0 if field.is_difference or target.field.is_difference else offset,
         units.conversion(error_units, target.units)[0],
     )
     placed = {*y.dims, *x.dims, *field.dims_of(field.axes.time)}
-    if field is target.field:
+    if own:
         placed -= set(target.slices)
     return Source(target.grid, placement, match_levels(field, target, placed), value, error, time, y, x)
-
-
-def _metres(y: xr.Variable, x: xr.Variable, target: Target) -> tuple[float, float]:
-    """Positions with no units of their own are in the grid's."""
-    default = target.grid.plane.metres_per_unit
-    return metres_per_unit(y, default), metres_per_unit(x, default)
-
-
-def _positions(field: Field, target: Target) -> tuple[str, xr.Variable, xr.Variable, bool]:
-    """The frame in which the field's positions can be placed, its y and x there, and whether it is on the grid."""
-    plane, axes = target.grid.plane, field.axes
-    orders = (target.layout.y, target.layout.x) if field is target.field else None
-    sizes = sorted(field.variable.sizes[dim] for dim in field.dims_of(*axes.horizontal))
-    if orders is None and sizes == sorted(len(cells) for cells in target.layout.give[1:]):
-        own, rows, columns = read_plane(field)
-        orders = (rows, columns) if own.token == plane.token else None
-    if orders is not None:
-        return "cells", xr.Variable([orders[0].dim], orders[0].give), xr.Variable([orders[1].dim], orders[1].give), True
-
-    lat, lon, y, x = (
-        None if name is None else field.dataset.variables[name].to_base_variable()
-        for name in (axes.lat, axes.lon, axes.y, axes.x)
-    )
-    for name in axes.horizontal:
-        if field.dataset[name].dtype.kind not in "iuf" and field.variable.size:
-            raise ValueError(f"The positions in {name!r} are not numbers. Convert them to decimal degrees or metres.")
-    if plane.on_globe and lat is not None and lon is not None:
-        return "degrees", lat, lon, False
-    if y is not None and x is not None and not x.attrs.get("counted"):
-        if plane.on_globe and (degrees := to_degrees(field, y, x)):
-            return "degrees", *degrees, False
-        if plane.x is not None and not plane.geographic:
-            return "metres", y, x, False
-    ours = "longitude and latitude" if plane.on_globe else "x and y with no grid mapping"
-    raise ValueError(
-        f"The observations are placed by {axes.horizontal} but the grid by {ours}. Give both the same kind of "
-        "position: rename them to 'lon' and 'lat' if they are degrees, or use the Dataset that holds the grid_mapping."
-    )
 
 
 def _target_mask(target: Target, y: xr.Variable, x: xr.Variable, own: xr.Variable | None) -> xr.Variable:

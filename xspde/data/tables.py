@@ -26,8 +26,8 @@ def table_to_dataset(table: pd.DataFrame) -> xr.Dataset:
         repeated = list(table.columns[table.columns.duplicated()])
         raise ValueError(f"The table has several columns named {repeated}. Rename or drop the extra ones.")
     variables = {}
-    for header, column in _with_one_time(table).items():
-        name, unit = _split_header(header)
+    for header, column in with_one_time(table).items():
+        name, unit = split_header(header)
         unit = stated.get(header, unit) if isinstance(stated, dict) else unit
         if isinstance(stated, str) and not any(re.fullmatch(form, name.lower()) for form in NAMES.values()):
             unit = unit or stated
@@ -39,7 +39,7 @@ def table_to_dataset(table: pd.DataFrame) -> xr.Dataset:
     return xr.Dataset(variables).rename_dims(row="_row") if variables else xr.Dataset()
 
 
-def _split_header(header: Hashable) -> tuple[str, str | None]:
+def split_header(header: Hashable) -> tuple[str, str | None]:
     match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", str(header).strip())
     return (match[1], match[2]) if match and units.parse(match[2]) is not None else (str(header).strip(), None)
 
@@ -70,7 +70,7 @@ def as_numbers(column: pd.Series) -> pd.Series | None:
     return numbers if numbers.notna().any() and numbers[~worded].notna().mean() >= MOSTLY else None
 
 
-def _with_one_time(table: pd.DataFrame) -> pd.DataFrame:
+def with_one_time(table: pd.DataFrame) -> pd.DataFrame:
     """Join a date and a time of day, or a year, a month and a day, that stand in columns of their own."""
     headers = {"".join(words(header)): header for header in table.columns}
     date = next((headers[name] for name in ("date", "datum", "fecha") if name in headers), None)
