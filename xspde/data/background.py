@@ -36,9 +36,10 @@ def read_background(background: float | xr.DataArray | xr.Dataset, target: Targe
     values = _canonical(field, layout, target) * scale + (0.0 if target.field.is_difference else offset)
     values = _at_times(values, grid, target)
 
-    frame, y, x = positions_on(grid.plane, target.field)
-    y, x = (np.broadcast_to(target.layout.canonical(v.compute(), ())[0], target.shape[-2:]).ravel() for v in (y, x))
-    matrix = weights.bilinear(grid.plane, *frame.cells(grid.plane, y, x).T, reach=MARGIN)
+    frame, *pair = positions_on(grid.plane, target.field)
+    y, x = (np.broadcast_to(target.layout.canonical(v.compute(), ())[0], target.shape[-2:]).ravel() for v in pair)
+    rows, columns = frame.cells(grid.plane, y, x).T
+    matrix = weights.bilinear(grid.plane, rows, columns, reach=MARGIN)
     if not matrix.nnz:
         raise ValueError(
             f"The background ({grid.plane.describe()}) does not overlap the grid ({target.grid.plane.describe()}). "
@@ -57,7 +58,7 @@ def _canonical(field: Field, layout: Layout, target: Target) -> Array:
     # Only the further dimensions must match the target's: the background's own grid is hidden from the comparison.
     own = {dim: f"_{dim}" for dim in layout.dims if dim in array.dims}
     further = aligned(array.rename(own), target.field, "background", free=set(own.values()))
-    back = {new: old for old, new in own.items()}
+    back: dict = {new: old for old, new in own.items()}
     return layout.canonical(xr.Variable([back.get(dim, dim) for dim in further.dims], further.data), target.slices)
 
 

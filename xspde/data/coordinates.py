@@ -80,6 +80,7 @@ def _attributes(field: Field, name: Hashable) -> dict[str, object]:
         attrs.pop("flag_meanings", None)
     if "formula_terms" in variable.attrs or "formula_terms" in variable.encoding:
         attrs.pop("standard_name", None)  # such a name demands the formula's variables, which the result lacks
+        attrs.pop("positive", None)
     if "units" in attrs and " since " not in str(attrs["units"]):
         attrs |= units.cf_attributes(str(attrs.pop("units")))
     for role, (standard_name, unit, axis) in DEGREES.items():

@@ -25,6 +25,7 @@ MARKS = {
 DELIMITERS = (",", ";", "\t", "|", " ")
 # The header is looked for among this many lines.
 PREAMBLE = 500
+DECIMAL_COMMA = r"[-+]?([\d.]+,(\d{1,2}|\d{4,})|(0|\d{4,}|\d+\.\d{3}),\d+)"
 MISSING = r"(?i)|na|n/a|n\.a\.|nan|null|none|nat|missing|#n/a|[-–—.?]+"
 
 
@@ -41,8 +42,10 @@ def read_delimited(content: bytes, dayfirst: bool | None = None) -> pd.DataFrame
     table = pd.DataFrame(rows, columns=names, dtype="string").loc[:, [bool(name) for name in names]]
     if table.columns.has_duplicates:
         raise ValueError(f"Several columns are named {table.columns[table.columns.duplicated()][0]!r}. Rename them.")
-    table = with_one_time(table.apply(lambda column: column.mask(column.str.fullmatch(MISSING))) if rows else table)
-    table = pd.DataFrame({name: _typed(column, delimiter, dayfirst) for name, column in table.items()})
+    table = table.apply(lambda column: column.mask(column.str.fullmatch(MISSING))) if rows else table
+    if any(column.str.fullmatch(DECIMAL_COMMA).any() for _, column in table.items()):
+        table = table.apply(_without_thousands_points)
+    table = pd.DataFrame({name: _typed(column, delimiter, dayfirst) for name, column in with_one_time(table).items()})
     table.attrs["units"] = stated
     return table
 
@@ -57,7 +60,7 @@ def _decoded(content: bytes) -> str:
     except UnicodeDecodeError:
         # Digits, signs and the degree mark are the same in all the common code pages; only accents may come out wrong.
         text = content.decode("cp1252", errors="replace")
-    return unicodedata.normalize("NFC", text).replace("\ufeff", "").rstrip("\x1a\0")
+    return unicodedata.normalize("NFKC", text).replace("\ufeff", "").rstrip("\x1a\0")
 
 
 def _split(lines: list[str], delimiter: str) -> Iterator[list[str]]:
@@ -106,7 +109,15 @@ def _rows(lines: list[str], start: int, delimiter: str, header: list[str]) -> It
         yield row[:width] + [""] * (width - len(row))
 
 
+def _without_thousands_points(column: pd.Series) -> pd.Series:
+    """In a file with decimal commas, 4.354 is four thousand."""
+    grouped = column.dropna().str.fullmatch(r"[-+]?(\d{1,3}|[1-9]\d{0,2}(\.\d{3})+)").all()
+    return column.str.replace(".", "") if grouped else column
+
+
 def _typed(column: pd.Series, delimiter: str, dayfirst: bool | None) -> pd.Series:
+    if column.dtype.kind == "M":
+        return column
     if _is("time", str(column.name)) and not column.dropna().str.fullmatch(r"[-+]?[\d]+([.,]\d+)?(e[-+]?\d+)?").all():
         try:
             return dates.parse_text(column, dayfirst).dt.tz_localize(None)

@@ -1,9 +1,9 @@
 """Choose the variable that is meant, and gather what places it."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import xarray as xr
 from xspde.data.axes import Axes, AxisFinder, words
 from xspde.data.tables import table_to_dataset
 
-Data = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series
+Data: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series
 UNNAMED = "field"
 PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 # Words in the names of variables that describe a measurement or label it, and are not one.
@@ -123,6 +123,16 @@ def _is_ancillary(key: Hashable, variable: xr.Variable) -> bool:
     )  # fmt: skip
 
 
+def spelled_like(name: Hashable | None, keys: Collection[Hashable]) -> Hashable | None:
+    """The key that is this name, else the only one that differs from it in case and separators alone."""
+    if name is None or name in keys:
+        return name
+    alike = {
+        key for key in keys if re.sub(r"[\s_-]+", "_", str(key).lower()) == re.sub(r"[\s_-]+", "_", str(name).lower())
+    }
+    return alike.pop() if len(alike) == 1 else None
+
+
 def choose(
     dataset: xr.Dataset,
     names: Sequence[Hashable | None] = (),
@@ -131,9 +141,8 @@ def choose(
 ) -> Hashable | None:
     """The variable with one of these names, else with this standard name, else the only candidate, if any."""
     for name in names:
-        alike = [key for key in dataset.data_vars if name is not None and str(key).lower() == str(name).lower()]
-        if name in alike or len(alike) == 1:
-            return name if name in alike else alike[0]
+        if (key := spelled_like(name, dataset.data_vars)) is not None:
+            return key
     keys = candidates(dataset, ignore)
     keys = [key for key in keys if standard_name and dataset[key].attrs.get("standard_name") == standard_name] or keys
     if len(keys) > 1:

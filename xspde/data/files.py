@@ -3,6 +3,7 @@
 import csv
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from typing import TypeAlias
 
 import fsspec
 import numpy as np
@@ -15,7 +16,7 @@ from xspde.data.delimited import read_delimited
 from xspde.data.fields import as_dataset, positions_only
 
 Path = str | os.PathLike
-Opened = xr.Dataset | pd.DataFrame
+Opened: TypeAlias = xr.Dataset | pd.DataFrame
 
 NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 ZARR_MARKS = ("zarr.json", ".zgroup")
@@ -111,11 +112,8 @@ def _outline(data: Opened) -> tuple[object, float, float]:
     times = dates.decode(time.values, time.attrs).ravel()
     calendar = dates.calendar_of(times)
     ticks = dates.to_seconds(times, calendar) if calendar else times.astype(float)
-    fixed = [
-        v.values.tobytes()
-        for v in map(field.dataset.variables.get, field.axes.horizontal)
-        if v is not None and not set(time.dims) & set(v.dims)
-    ]
+    horizontal = [field.dataset.variables[name] for name in field.axes.horizontal]
+    fixed = [v.values.tobytes() for v in horizontal if not set(time.dims) & set(v.dims)]
     variables = sorted(
         (str(name), str(v.attrs.get("units")), [(dim, n) for dim, n in v.sizes.items() if dim not in time.dims])
         for name, v in field.dataset.variables.items()

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from importlib.metadata import version
 
 import dask
@@ -27,7 +27,7 @@ PARAMETERS = {
 
 def to_dataset(target: Target, fields: Mapping[str, Array], attrs: Mapping[str, object]) -> xr.Dataset:
     """The result from "mean" or "members", and any of "standard_error" and the parameter fields."""
-    coords = cf_coordinates(target.field) | _cell_numbers(target)
+    coords = cf_coordinates(target.field)
     provenance = plain_attributes({key: _as_attribute(value) for key, value in attrs.items()})
     if not dask.is_dask_collection(target.sea):
         provenance["land_cells"] = int((~target.sea).sum())
@@ -49,31 +49,21 @@ def to_dataset(target: Target, fields: Mapping[str, Array], attrs: Mapping[str, 
     # The history has no date, so that the same call gives the same result.
     history = "\n".join(filter(None, [str(target.field.dataset.attrs.get("history", "")), f"{done} by {source}"]))
     about = {"Conventions": "CF-1.11", "title": f"{target.name}, {done}", "source": source, "history": history}
-    return xr.Dataset(variables, coords, about | provenance)
+    dataset = xr.Dataset(variables, coords, about | provenance)
+    if target.dims[0] is not None and target.dims[1] not in coords:
+        # Where y and x have no coordinates to mark them, time may come first only as the record dimension.
+        dataset.encoding["unlimited_dims"] = {target.dims[0]}
+    return dataset
 
 
 def to_array(target: Target, fields: Mapping[str, Array], attrs: Mapping[str, object]) -> xr.DataArray:
     """The mean or the members alone. A DataArray cannot carry cell bounds, so none are named."""
     dataset = to_dataset(target, {kind: fields[kind] for kind in ("mean", "members") if kind in fields}, attrs)
-    array = dataset[target.name].drop_vars(_cell_numbers(target))
+    array = dataset[target.name]
     for coordinate in array.coords.values():
         coordinate.attrs.pop("bounds", None)
         coordinate.encoding.pop("bounds", None)
     return array
-
-
-def _cell_numbers(target: Target) -> dict[Hashable, xr.Variable]:
-    """Coordinates for horizontal dimensions that have none, so that a file's readers can tell y from x."""
-    own, dims = target.field.dataset.variables, [dim for dim in target.field.variable.dims if dim in target.dims[1:]]
-    return {
-        dim: xr.Variable(
-            [dim],
-            np.arange(target.field.variable.sizes[dim], dtype=np.int32),
-            {"long_name": f"cell number along {dim}", "units": "1", "axis": axis},
-        )
-        for dim, axis in zip(dims, "YX", strict=True)
-        if dim not in own or own[dim].attrs.get("counted")
-    }
 
 
 def _restored(target: Target, array: Array, members: bool) -> xr.Variable:

@@ -30,7 +30,8 @@ class Frame:
             return cells
         degrees = self.kind == "degrees"
         possible = ((abs(cells) <= (90.001, 540)) if degrees else np.isfinite(cells)).all(axis=1)
-        cells[possible] = np.stack(plane.locate(*(cells[possible] * self.metres).T, degrees), axis=-1)
+        y, x = (cells[possible] * self.metres).T
+        cells[possible] = np.stack(plane.locate(y, x, degrees), axis=-1)
         size = np.array(plane.shape)
         cells[(abs(cells - size / 2) > size / 2 + np.maximum(size, REACH)).any(axis=1)] = np.inf
         cells[~possible] = np.nan

@@ -1,7 +1,7 @@
 """Bring gridded data to another grid, or to scattered points."""
 
 from collections.abc import Hashable
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from xspde.data.plane import Plane, read_plane
 from xspde.data.positions import positions_on
 
 Gridded = TypeVar("Gridded", xr.DataArray, xr.Dataset)
-Destination = xr.DataArray | xr.Dataset | pd.DataFrame
+Destination: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame
 
 # Weights that fetch values from further away than this many source cells were made for other grids.
 MAX_MISS = 3.0
@@ -61,7 +61,7 @@ def regrid(
         raise TypeError("regrid needs the grid to go to: pass it as `to`. A weight file does not hold it.")
     dataset, destination = as_dataset(data), _destination(to)
     first = [key_of(data)] if isinstance(data, xr.DataArray) else candidates(dataset)
-    source = Field.of(dataset, first[0]) if first else positions_only(dataset)
+    source: Field = Field.of(dataset, first[0]) if first else positions_only(dataset)
     dims, new_dims = _horizontal(source), _horizontal(destination)
     shape = tuple(destination.variable.sizes[dim] for dim in new_dims)
     matrix = _matrix(source, destination, method, weights)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
+from typing import TypeAlias
 
 import dask
 import dask.array
@@ -21,13 +22,14 @@ from xspde.data.fields import Data, Field, as_dataset, positions_only, read_fiel
 from xspde.data.grids import Grid
 from xspde.data.kinds import kind_of
 from xspde.data.land import aligned, stated_sea
+from xspde.data.layout import Array
 from xspde.data.levels import Levels, match_levels
 from xspde.data.memory import require_memory
 from xspde.data.positions import own_cells, positions_on
 from xspde.data.target import Observations, Target, as_list
 from xspde.problem import Window
 
-Noise = float | str | xr.DataArray | pd.Series | np.ndarray | None
+Noise: TypeAlias = float | str | xr.DataArray | pd.Series | np.ndarray | None
 
 # A block of this many values takes about 0.2 GB while it is turned into points.
 BLOCK_VALUES = 2_000_000
@@ -123,7 +125,7 @@ def _regions(chunks: tuple) -> list[tuple[tuple[int, ...], tuple[slice, ...]]]:
     return list(zip(np.ndindex(*map(len, chunks)), itertools.product(*cuts), strict=True))
 
 
-def _cut(array: np.ndarray | None, region: tuple[slice, ...]) -> np.ndarray | None:
+def _cut(array: Array, region: tuple[slice, ...]) -> Array:
     if array is None:
         return None
     return array[tuple(cut if n > 1 else slice(None) for cut, n in zip(region, array.shape, strict=True))]

@@ -13,6 +13,8 @@ from xspde.data.axes import NAMES, words
 DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 # Text is taken for numbers when at least this share of it reads as such; the rest is "n/a" and the like.
 MOSTLY = 0.5
+# A long column is judged by its first entries before all of it is parsed.
+SAMPLE = 1000
 
 
 def table_to_dataset(table: pd.DataFrame) -> xr.Dataset:
@@ -59,6 +61,8 @@ def as_numbers(column: pd.Series) -> pd.Series | None:
     """The column as numbers, also from text with decimal commas; None if it holds something else."""
     if pd.api.types.is_numeric_dtype(column):
         return column
+    if len(column) > SAMPLE and as_numbers(column.dropna().iloc[:SAMPLE]) is None:
+        return None
     text = column.astype("string").str.strip().str.replace("\u2212", "-").replace("", pd.NA)
     text = text.str.replace(r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(\D|$))", "", regex=True)
     if text.str.fullmatch(r"[-+]?\d{1,3}(,\d{3})+\.\d+").any():
@@ -89,6 +93,8 @@ def with_one_time(table: pd.DataFrame) -> pd.DataFrame:
         return table.drop(columns=date)
     if date is None and "time" not in headers and {"year", "month"} <= headers.keys():
         parts = {part: table[headers[part]] for part in DATE_PARTS if part in headers}
-        joined = pd.to_datetime(pd.DataFrame({"day": 15} | parts), errors="coerce")
+        joined = pd.to_datetime(
+            pd.DataFrame({"day": 15} | parts).apply(pd.to_numeric, errors="coerce").astype(float), errors="coerce"
+        )
         return table.drop(columns=[headers[part] for part in parts]).assign(time=joined)
     return table

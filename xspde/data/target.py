@@ -3,19 +3,20 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xspde.data.fields import UNNAMED, Data, Field, as_dataset, candidates, key_of, read_field
+from xspde.data.fields import UNNAMED, Data, Field, as_dataset, candidates, key_of, read_field, spelled_like
 from xspde.data.grids import Grid, read_grid
 from xspde.data.land import Mask, guess_sea, stated_sea
 from xspde.data.layout import Array, Layout
 from xspde.data.memory import require_memory
 from xspde.problem import Geometry
 
-Observations = Data | Sequence[Data]
+Observations: TypeAlias = Data | Sequence[Data]
 
 # An unchunked call holds at least the values and a map in double precision.
 BYTES_PER_CELL = 16
@@ -107,9 +108,10 @@ def read_target(
     sources = as_list(obs)
     offered = [key for data in sources for key in _variables(data)]
     own = _variables(obj)
-    if var is not None and var not in own + offered:
-        raise ValueError(f"var={var!r} is not among the variables {list(dict.fromkeys(own + offered))}. Choose one.")
-    names = [var] if var in own or isinstance(obj, xr.DataArray) else _shared(obj, offered)
+    if var is not None and spelled_like(var, own + offered) is None:
+        known = [key for key in dict.fromkeys(own + offered) if key != UNNAMED]
+        raise ValueError(f"var={var!r} is not among the variables {known}. Choose one of them.")
+    names = [var] if spelled_like(var, own) or isinstance(obj, xr.DataArray) else _shared(obj, offered)
     field = read_field(obj, names, ignore=[mask] if isinstance(mask, str) else [], needs_values=not sources)
     grid, layout = read_grid(field, step)
     if field.variable.chunks is None:

@@ -1,24 +1,24 @@
 """A target grid for users who have only observations."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
 
-import dask
+import dask.array
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xspde.data import dates
-from xspde.data.fields import UNNAMED, Data, Field, as_dataset, candidates, positions_only, read_field
-from xspde.data.target import Observations, as_list
+from xspde.data.fields import UNNAMED, Data, Field, as_dataset, candidates, positions_only, read_field, spelled_like
+from xspde.data.memory import require_memory
+from xspde.data.target import BYTES_PER_CELL, Observations, as_list
 
 Range = tuple[float, float]
 Bounds = Sequence[float] | Mapping[str, Sequence]
 
 # Observations that leave no wider gap in longitude than this, in degrees, get a global grid.
 GLOBAL_GAP = 20.0
-# A larger template is a read-only view of one NaN, which takes no memory.
-MAX_FILLED = 10**7
 MAX_AXIS = 10**7
 
 
@@ -28,6 +28,7 @@ def make_grid(
     freq: str | float | None = None,
     bounds: Bounds | None = None,
     var: Hashable | None = None,
+    chunks: Mapping[Hashable, int] | None = None,
 ) -> xr.DataArray:
     """An empty grid that covers the observations, to map them on.
 
@@ -44,6 +45,8 @@ def make_grid(
         What it leaves open comes from the observations.
     var
         The variable to be mapped, where there are several. It gives the grid its name and units.
+    chunks
+        Chunk sizes such as {"time": 30}, for a grid too large for memory. Maps on it are then lazy.
 
     Examples
     --------
@@ -89,9 +92,15 @@ def make_grid(
         coords["time"], sizes = time, others | {"time": time.size} | sizes
     if not degrees and first.grid_mapping is not None:
         coords[first.grid_mapping] = first.dataset.variables[first.grid_mapping]
-    empty = np.broadcast_to(np.nan, tuple(sizes.values()))
+    shape = tuple(sizes.values())
+    if chunks is None:
+        remedy = "Choose a coarser resolution, freq or narrower bounds, or chunk it with chunks={'time': 30}"
+        require_memory(BYTES_PER_CELL * math.prod(shape), f"A grid of {sizes}", remedy)
+        empty = np.full(shape, np.nan)
+    else:
+        empty = dask.array.full(shape, np.nan, chunks=tuple(chunks.get(dim, "auto") for dim in sizes))
     return xr.DataArray(
-        empty.copy() if empty.size <= MAX_FILLED else empty,
+        empty,
         coords,
         tuple(sizes),
         name=None if first.key == UNNAMED else first.key,
@@ -105,7 +114,11 @@ def _kept(attrs: Mapping) -> dict:
 
 def _field(data: Data, var: Hashable | None) -> Field:
     dataset = as_dataset(data)
-    if isinstance(data, xr.DataArray) or var in dataset or len(candidates(dataset)) == 1:
+    if (
+        isinstance(data, xr.DataArray)
+        or spelled_like(var, dataset.data_vars) is not None
+        or len(candidates(dataset)) == 1
+    ):
         return read_field(data, [var])
     if var is not None:
         raise ValueError(f"var={var!r} is not among the variables {list(dataset.data_vars)}. Choose one.")
@@ -129,7 +142,7 @@ def _extent(fields: list[Field], degrees: bool) -> tuple[Range, Range]:
     ends = []
     for field in fields:
         y, x = (field.dataset.variables[name].to_base_variable().astype(float) for name in field.axes.horizontal)
-        possible = (abs(y) <= 90, abs(x) <= 360) if degrees else (np.isfinite(y), np.isfinite(x))
+        possible: tuple = (abs(y) <= 90, abs(x) <= 360) if degrees else (np.isfinite(y), np.isfinite(x))
         if y.dims == x.dims:
             possible = (possible[0] & possible[1],) * 2
         y, x = y.where(possible[0]), x.where(possible[1])
@@ -164,7 +177,10 @@ def _times(fields: list[Field], freq: str | float | None, limits: Sequence | Non
         first, last = dates.decode(np.array(limits), {})
     if isinstance(first, Real) and not isinstance(first, np.timedelta64):
         if not isinstance(freq, Real) or float(freq) <= 0:
-            raise ValueError(f"The times are plain numbers, so freq must be a positive number too, not {freq!r}.")
+            raise ValueError(
+                f"The times are plain numbers, such as {first}, so freq must be a positive number too, not {freq!r}. "
+                "If they count days or seconds, turn them into dates with pd.to_datetime(times, unit=..., origin=...)."
+            )
         about = _kept(variables[0].attrs) if variables else {}
         return xr.Variable("time", _axis(float(first), float(last), float(freq), limits is not None), about)
     try:
