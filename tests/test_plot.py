@@ -95,6 +95,19 @@ def test_arrows_and_ellipses_point_the_way_of_the_fields(truth):
     np.testing.assert_allclose(ellipses.get_widths() / ellipses.get_heights(), 2, rtol=1e-6)
 
 
+@pytest.mark.parametrize("hemisphere", [1, -1])
+def test_around_a_pole_an_eastward_flow_circles_it(truth, hemisphere):
+    y, x = np.indices(truth.shape[1:]) - 9.5
+    field = curvilinear(truth)
+    field["nav_lat"] = field.nav_lat.copy(data=hemisphere * (90 - np.hypot(x, y)))
+    field["nav_lon"] = field.nav_lon.copy(data=np.degrees(np.arctan2(y, x)))
+    result = result_of(field)
+    result["ssh_advection_y"] *= 0
+    (arrows,) = artists(plot.parameters(result), Quiver)
+    turning = (arrows.X * arrows.V - arrows.Y * arrows.U) / np.hypot(arrows.X, arrows.Y)
+    np.testing.assert_allclose(turning, hemisphere * 0.2, rtol=1e-5)
+
+
 def test_a_rank_histogram_shows_a_truth_above_all_members(truth):
     bars = plot.rank_histogram(members_of(truth), truth + 1).axes[0].patches
     assert [bar.get_height() for bar in bars] == [0, 0, 0, 0, 100]

@@ -12,6 +12,7 @@ from xspde.data import Source, Target, conversion, read_sources, read_target
 from xspde.problem import Floats, Points
 
 MEMBER = "realization"
+SAME_DEGREE = 1e-3
 SAME_PLACE = 0.01  # of a cell: more than the rounding of coordinates kept in single precision
 
 
@@ -51,7 +52,13 @@ def on_one_grid(estimate: xr.DataArray, truth: Any) -> bool:
                 return False
         elif truth.sizes[dim] != estimate.sizes[dim]:
             return False
-    return True
+    # A curvilinear grid has no labels along its dimensions, and only its longitudes and latitudes tell it apart.
+    meshes = [
+        (estimate[name].variable, mesh.variable)
+        for name, mesh in truth.coords.items()
+        if name in estimate.coords and mesh.ndim == 2 and mesh.dtype.kind == "f"
+    ]
+    return not any(a.sizes == b.sizes and (abs(a - b) > SAME_DEGREE).any() for a, b in meshes)
 
 
 def paired(estimate: xr.DataArray, truth: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:

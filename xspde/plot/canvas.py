@@ -1,6 +1,6 @@
 """Figures, colours and the drawing of one field on its own grid, curvilinear or not."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -71,14 +71,18 @@ def _horizontal_coordinates(field: xr.DataArray, target: Target) -> list[xr.Data
 
 @dataclass(frozen=True)
 class Canvas:
-    """A field's grid. `x` and `y` are its cells' positions in the plot, with the axes (y, x) of the package."""
+    """A field's grid. `x` and `y` are its cells' positions in the plot, with the axes (y, x) of the package.
+
+    `east` is the angle, in the plot, of the direction along which the x components of vectors point.
+    """
 
     target: Target
     times: xr.DataArray | None
     x: Floats
     y: Floats
     labels: tuple[str, str]
-    aspect: float
+    east: Floats
+    aspect: float = 1.0
 
     @classmethod
     def of(cls, field: xr.DataArray) -> "Canvas":
@@ -89,15 +93,22 @@ class Canvas:
         steps, rows, columns = target.layout.time.take, target.layout.y.take, target.layout.x.take
         axes = _horizontal_coordinates(field, target)
         x, y = (part.transpose(*target.dims[1:]).values[np.ix_(rows, columns)] for part in xr.broadcast(*axes))
-        aspect = 1.0
-        if axes[0].name == target.field.axes.lon:
-            x = np.unwrap(x.astype(float), period=360, axis=1)
-            middle = x[:, x.shape[1] // 2]
-            x += (np.unwrap(middle, period=360) - middle)[:, None]
-            aspect = 1 / max(np.cos(np.radians(np.nanmax(y) + np.nanmin(y)) / 2), 0.2)
-        x_label, y_label = (label(a.name, a.attrs["units"]) if "units" in a.attrs else plain(a.name) for a in axes)
-        times = None if target.dims[0] is None else field[target.dims[0]][steps]
-        return cls(target, times, x, y, (x_label, y_label), aspect)
+        labels = [label(a.name, a.attrs["units"]) if "units" in a.attrs else plain(a.name) for a in axes]
+        time = target.dims[0] and field[target.field.axes.time or target.dims[0]]
+        times = time[steps] if isinstance(time, xr.DataArray) and time.ndim == 1 else None
+        canvas = cls(target, times, x.astype(float), y.astype(float), (labels[0], labels[1]), np.zeros(x.shape))
+        return canvas._on_globe() if axes[0].name == target.field.axes.lon else canvas
+
+    def _on_globe(self) -> "Canvas":
+        """Longitudes without jumps, or a view from above the pole for a regional grid that contains it."""
+        lon, lat = np.unwrap(self.x, period=360, axis=1), self.y
+        middle = lon[:, lon.shape[1] // 2]
+        lon += (np.unwrap(middle, period=360) - middle)[:, None]
+        if np.abs(np.diff(lon, axis=0)).max() > 180 and lat.min() * lat.max() > 0:
+            distance, east = 90 - np.abs(lat), np.sign(lat) * np.radians(lon)
+            x, y = np.sign(lat) * distance * np.sin(east), -np.sign(lat) * distance * np.cos(east)
+            return replace(self, x=x, y=y, labels=(label("from the pole", "degree"),) * 2, east=east)
+        return replace(self, x=lon, aspect=1 / max(np.cos(np.radians(lat.min() + lat.max()) / 2), 0.2))
 
     def steps(self, time: Any, count: int = 1) -> list[int]:
         """The step at or nearest to `time`, a label or a step's number; by default `count` steps evenly spread."""
@@ -112,8 +123,8 @@ class Canvas:
             return [int(time) % total]
         if self.times is None:
             raise ValueError("The result has no time axis: leave time= out.")
-        numbers = self.times.copy(data=np.arange(total))
-        return [int(numbers.sel({numbers.dims[0]: time}, method="nearest").values.flat[0])]
+        numbers = xr.DataArray(np.arange(total), {"time": self.times.values})
+        return [int(numbers.sel(time=time, method="nearest").values.flat[0])]
 
     def date(self, step: int) -> str:
         if self.times is None:
@@ -155,7 +166,7 @@ class Canvas:
         x, y = (
             ndimage.map_coordinates(a, points.position[:, 1:].T, float, 1, mode="nearest") for a in (self.x, self.y)
         )
-        side = max(72 * PANEL / max(sea.shape), 1.5)
+        side = max(72 * ax.bbox.width / ax.figure.dpi / sea.shape[1], 1.5)
         ax.scatter(x, y, side**2, points.value, marker="s", linewidths=0, rasterized=True, **style)
         note = f"{self.date(step)} ± {reach} steps" if reach else self.date(step)
         caption(ax, note)

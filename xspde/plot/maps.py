@@ -114,12 +114,13 @@ def spread(result: Result, truth: xr.DataArray, *, time: Any = None, var: str | 
     return figure
 
 
-def _ellipses(ax: "Axes", centres: Floats, xx: Floats, xy: Floats, yy: Floats, longest: float) -> None:
+def _ellipses(ax: "Axes", centres: Floats, tensor: Floats, east: Floats, longest: float) -> None:
     from matplotlib.collections import EllipseCollection
 
+    xx, xy, yy = tensor
     mean, excess = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
     major, minor = np.sqrt(mean + excess), np.sqrt((mean - excess).clip(0))
-    scale, angles = longest / (major.max(initial=0) or 1), np.degrees(np.arctan2(2 * xy, xx - yy)) / 2
+    scale, angles = longest / (major.max(initial=0) or 1), np.degrees(east + np.arctan2(2 * xy, xx - yy) / 2)
     style: dict[str, Any] = {"facecolors": "none", "edgecolors": "black", "linewidths": 0.7}
     ax.add_collection(
         EllipseCollection(
@@ -156,9 +157,10 @@ def parameters(result: Result, *, time: Any = None, var: str | None = None) -> "
     glyphs[stride // 2 :: stride, stride // 2 :: stride] = True
     glyphs &= np.isfinite(u)
     x, y, room = canvas.x[glyphs], canvas.y[glyphs], stride / u.shape[1]
-    fastest = np.hypot(u, v)[glyphs].max(initial=0) or 1.0
-    axes[0, 2].quiver(x, y, u[glyphs], v[glyphs], pivot="middle", scale=fastest / (1.3 * room), scale_units="width")
-    _ellipses(axes[0, 3], np.column_stack([x, y]), xx[glyphs], xy[glyphs], yy[glyphs], 0.9 * room)
+    arrows = ((u + 1j * v) * np.exp(1j * canvas.east))[glyphs]
+    fastest = np.abs(arrows).max(initial=0) or 1.0
+    axes[0, 2].quiver(x, y, arrows.real, arrows.imag, pivot="middle", scale=fastest / (1.3 * room), scale_units="width")
+    _ellipses(axes[0, 3], np.column_stack([x, y]), np.stack([xx, xy, yy])[:, glyphs], canvas.east[glyphs], 0.9 * room)
     return figure
 
 
