@@ -1,0 +1,51 @@
+"""Imports point only downward."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import xspde
+
+PACKAGE = Path(xspde.__file__).parent
+# A part may import those in later rows, and none beside it.
+ROWS = [
+    {"__init__", "cli"},
+    {"accessor"},
+    {"demo"},
+    {"validation", "plot"},
+    {"api"},
+    {"model"},
+    {"fitting"},
+    {"patches", "tutorial", "metrics"},
+    {"data", "solvers"},
+    {"prior"},
+    {"problem"},
+]
+RANK = {part: rank for rank, row in enumerate(ROWS) for part in row}
+BANNED = {
+    "data": {"torch"},
+    "solvers": {"xarray", "dask", "distributed"},
+    "prior": {"xarray", "dask", "distributed"},
+    "problem": {"torch", "xarray", "dask"},
+}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "use absolute imports"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("part", sorted({path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}))
+def test_imports_point_downward(part):
+    name = part.removesuffix(".py")
+    for path in [PACKAGE / part] if part.endswith(".py") else (PACKAGE / part).rglob("*.py"):
+        for library, *inner in imported(path):
+            assert library not in BANNED.get(name, ()), f"{path} imports {library}"
+            if library == "xspde":
+                other = inner[0] if inner and inner[0] in RANK else "__init__"
+                assert other == name or RANK[other] > RANK[name], f"{path} imports {other}"

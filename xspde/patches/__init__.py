@@ -1,0 +1,1 @@
+"""Overlapping patches on Dask: their layout, the observations of each, the graph that solves them, and archives."""

@@ -1,0 +1,151 @@
+"""The Dask graph from a call's inputs to its blended fields."""
+
+import operator
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import dask.array as da
+import dask.threaded
+import numpy as np
+from dask.array.core import slices_from_chunks
+from dask.base import is_dask_collection, tokenize
+from dask.delayed import Delayed
+from dask.task_spec import TaskRef
+
+from xspde.data import Grid, Target
+from xspde.patches.hardware import cores, patches_in_memory
+from xspde.patches.inputs import Inputs, no_observations
+from xspde.patches.layout import Layout, Triple, choose_core
+from xspde.patches.routing import Observed, route
+from xspde.patches.solve import BATCH, Request, Settings, blend, has_sea, solve
+from xspde.patches.survey import Survey
+from xspde.patches.tasks import Tasks
+from xspde.problem import Floats
+
+# Members in a chunk of a lazy result. They share one conditioning, and take far less memory than solving a batch.
+MEMBER_CHUNK = 2 * BATCH
+
+
+def lay_patches(target: Target, solver: Any, patch: Mapping[str, int] | None, growing: bool = False) -> Layout:
+    """The layout for the user's `patch=`. With `growing`, it does not depend on the length of the period."""
+    grid = target.grid
+    geometry = grid.geometry(np.ones(grid.shape[1:], bool), False)
+    halo: Triple = solver.halo(geometry)
+    core = choose_core(grid.shape[1:], halo, patch_sizes(target, patch), None if growing else grid.shape[0])
+    return Layout.lay(grid.steps, geometry, core, halo)
+
+
+def patch_sizes(target: Target, patch: Mapping[str, int] | None) -> tuple[int | None, ...]:
+    """The sizes that `patch=` asks for along (time, y, x)."""
+    names = [dim for dim in target.dims if dim is not None]
+    example = f"for example patch={dict(zip(names[::-1], (96, 96, 30), strict=False))}"
+    if patch is None:
+        patch = {}
+    if not isinstance(patch, Mapping):
+        raise TypeError(f"patch= must map dimensions to sizes, {example}, but is {patch!r}.")
+    for name, size in patch.items():
+        if name not in names:
+            raise ValueError(f"patch= names {name!r}, but patches are cut along {names}: {example}.")
+        if not isinstance(size, Integral) or isinstance(size, bool) or size < 1:
+            raise ValueError(f"patch= needs a positive whole number of cells for {name!r}, but has {size!r}.")
+    return tuple(int(patch[dim]) if dim in patch else None for dim in target.dims)
+
+
+def member_requests(count: int, seed: int, conditional: bool) -> list[Request]:
+    chunks = [range(count)[first : first + MEMBER_CHUNK] for first in range(0, count, MEMBER_CHUNK)]
+    return [Request((), chunk, seed, conditional) for chunk in chunks]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Inputs, a solver and a layout: all that fixes a result. `scale` turns the variable's units into the model's."""
+
+    inputs: Inputs
+    solver: Any
+    layout: Layout
+    scale: float = 1.0
+    device: str | None = None
+
+    def __post_init__(self) -> None:
+        patches_in_memory(self.layout.largest)
+        surveys = [survey for survey in self.inputs.surveys if isinstance(survey, Survey)]
+        reach = self.inputs.window.grow(self.layout.halo)
+        if len(surveys) == len(self.inputs.slices) and not any(s.sample.inside(reach).any() for s in surveys):
+            raise no_observations(self.inputs.target.grid, sum(int(s.counts.sum()) for s in surveys))
+
+    @property
+    def observed(self) -> dict[tuple[int, int], TaskRef]:
+        """The task, in the graph of any layers, that gives the `Observed` of each slice and patch."""
+        return self._routed[1]
+
+    def layers(self, requests: Sequence[Request]) -> da.Array:
+        """The requests' layers, one after the other, with the shape (layers, *slices, time, y, x)."""
+        target, (base, observed) = self.inputs.target, self._routed
+        threads = max(cores() // max(len(observed) * len(requests), 1), 1)
+        settings = Settings(self.scale, self.device, np.dtype(target.dtype), threads)
+        token = tokenize(self._token, self.solver.token, replace(settings, threads=0), requests)
+        name, tasks = f"blend-{token}", Tasks(base)
+        solver = tasks.put(f"solver-{self.solver.token}", self.solver)
+        lands = []
+        for part in self.inputs.slices:
+            sea = tasks.put(f"sea-{part.token}", part.sea)
+            geometry = tasks.call(f"geometry-{part.token}", Grid.geometry, TaskRef(base.key), sea, target.barrier)
+            lands.append((geometry, sea))
+
+        pieces = defaultdict(list)
+        for (number, i), gathered in observed.items():
+            patch, index = self.layout.patches[i], self.inputs.slices[number].index
+            for r, request in enumerate(requests):
+                arguments = solver, settings, request, number, *lands[number], patch, gathered
+                solved = tasks.call((f"solve-{token}", r, number, i), solve, *arguments)
+                for p, cuts in enumerate(patch.parts):
+                    piece = tasks.call((f"piece-{token}", r, number, i, p), operator.getitem, solved, p)
+                    pieces[r, *index, *(cut.chunk for cut in cuts)].append((tuple(cut.target for cut in cuts), piece))
+
+        chunks = (tuple(map(len, requests)), *((1,) * size for size in target.slices.values()), *self.layout.chunks)
+        for where in np.ndindex(*map(len, chunks)):
+            shape = tuple(sizes[i] for sizes, i in zip(chunks, where, strict=True))
+            places = [place for place, _ in pieces[where]]
+            tasks.call((name, *where), blend, shape, settings.dtype, places, *(piece for _, piece in pieces[where]))
+        return da.Array(tasks.graph(name), name, chunks, meta=np.empty((0,) * len(chunks), settings.dtype))
+
+    def fields(self, names: Sequence[str]) -> dict[str, da.Array]:
+        """Lazy fields that share their tasks, so that each patch is conditioned once for them all."""
+        return dict(zip(names, self.layers([Request(tuple(names))]), strict=True))
+
+    def compute(self, request: Request) -> tuple[Floats, int, int]:
+        """The request's layers, and the numbers of observations used and screened out, on this machine's cores."""
+        workers = min(cores(), patches_in_memory(self.layout.largest))
+        lazy = self.layers([request])
+        result = np.empty(lazy.shape, lazy.dtype)
+        tasks, name = Tasks(lazy), f"collect-{lazy.name}"
+        # Each chunk is copied as soon as it is done: concatenating them all at the end would double the memory.
+        for where, place in zip(np.ndindex(*lazy.numblocks), slices_from_chunks(lazy.chunks), strict=True):
+            tasks.call((name, *where), operator.setitem, result, place, TaskRef((lazy.name, *where)))
+        chunks = list(tasks.layer)
+        counts = [tasks.call((f"count-{name}", *at), _count, gathered).key for at, gathered in self.observed.items()]
+        _, counted = dask.threaded.get(tasks.graph(name), [chunks, counts], num_workers=workers)
+        return result, sum(used for used, _ in counted), sum(outliers for _, outliers in counted)
+
+    @cached_property
+    def _token(self) -> str:
+        return tokenize(self.inputs.token, self.layout.core, self.layout.halo)
+
+    @cached_property
+    def _routed(self) -> tuple[Delayed, dict[tuple[int, int], TaskRef]]:
+        """The layer that all requests share, and its `Observed` for each slice and patch that may hold sea."""
+        tasks, observed, grid = Tasks(), {}, self.inputs.target.grid
+        for number, part in enumerate(self.inputs.slices):
+            patches, lazy = self.layout.patches, is_dask_collection(part.sea)
+            needed = [i for i, patch in enumerate(patches) if lazy or has_sea(patch, part.sea)]
+            references = route(tasks, tokenize(self._token, number), self.inputs, number, self.layout, needed)
+            observed.update({(number, i): reference for i, reference in zip(needed, references, strict=True)})
+        return tasks.result(f"route-{self._token}", tasks.put(f"grid-{grid.token}", grid)), observed
+
+
+def _count(observed: Observed) -> tuple[int, int]:
+    return observed.used, observed.outliers

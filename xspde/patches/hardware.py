@@ -1,0 +1,79 @@
+"""The threads, the GPU and the memory that a task may use."""
+
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from dask.utils import format_bytes
+from distributed import get_worker
+from distributed.system import MEMORY_LIMIT
+
+# The solver's peak use while it draws a batch of members.
+BYTES_PER_CELL = 1000
+
+
+class _ThreadCount:
+    """Sets torch's thread count for a task, and puts back the user's.
+
+    A new thread inherits the count that was set last, so only the first of several tasks at once sees the user's.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._running = 0
+        self._original = 1
+
+    @contextmanager
+    def __call__(self, count: int) -> Iterator[None]:
+        with self._lock:
+            # Asking also makes torch set up this thread, which would otherwise happen later and undo our count.
+            current = torch.get_num_threads()
+            if not self._running:
+                self._original = current
+            self._running += 1
+            torch.set_num_threads(count)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._running -= 1
+                torch.set_num_threads(self._original)
+
+
+torch_threads = _ThreadCount()
+
+
+def cores() -> int:
+    """The cores for one call: torch's count, which follows `OMP_NUM_THREADS` and `torch.set_num_threads`."""
+    return torch.get_num_threads()
+
+
+def worker_name() -> str | None:
+    """The name of the dask.distributed worker that runs this task, if one does."""
+    try:
+        return str(get_worker().name)
+    except ValueError:
+        return None
+
+
+def pick_device(device: str | None) -> str | None:
+    """Spread a machine's workers over its GPUs by the number that ends their names, unless one GPU is asked for."""
+    name = worker_name()
+    if name is None or device not in (None, "cuda") or not torch.cuda.is_available():
+        return device
+    numbers = re.findall(r"\d+", name)
+    return f"cuda:{int(numbers[-1]) % torch.cuda.device_count() if numbers else 0}"
+
+
+def patches_in_memory(cells: int) -> int:
+    """How many patches of this size, halo included, this machine can solve at once. Refuses if not even one."""
+    size = cells * BYTES_PER_CELL
+    if size > MEMORY_LIMIT:
+        raise ValueError(
+            f"One patch with its halo needs about {format_bytes(size)} of memory, and this machine has "
+            f"{format_bytes(MEMORY_LIMIT)}. Pass a smaller patch=, or leave it out."
+        )
+    # Half of the memory is left for the input and the result.
+    return max(MEMORY_LIMIT // (2 * size), 1)

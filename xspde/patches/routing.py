@@ -1,0 +1,249 @@
+"""Bring each patch its own observations.
+
+Blocks of observations are sorted into tiles, one for each patch, that do not overlap. A patch then gathers from the
+tiles within its halo. So a point is held once, and only while the patches around it are being solved.
+"""
+
+import itertools
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import dask
+import numpy as np
+from dask.delayed import Delayed
+from dask.task_spec import TaskRef
+from distributed import futures_of
+from numpy.typing import NDArray
+
+from xspde.data import UNBOUNDED, Grid, screen
+from xspde.patches.background import Background
+from xspde.patches.inputs import Inputs, Slice, no_observations
+from xspde.patches.layout import Layout, Triple
+from xspde.patches.survey import Survey, no_points
+from xspde.patches.tasks import Tasks, read_again
+from xspde.problem import Floats, Points, Window
+
+# A patch with fewer observations than this cannot tell an outlier by itself, and borrows as many from elsewhere.
+CONTEXT = 200
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """Boxes that share out all within `reach`. `edges` holds, for each axis, where every box but the first begins."""
+
+    edges: tuple[NDArray[np.integer], ...]
+    reach: Window
+    period: int | None
+
+    @classmethod
+    def under(cls, layout: Layout, grid: Grid) -> Self:
+        # A gap in time between two patches is shared between them.
+        edges = tuple(
+            np.array([min(b.start, (a.stop + b.start) // 2) for a, b in itertools.pairwise(axis.spans)], int)
+            for axis in layout.axes
+        )
+        return cls(edges, Window((0, 0, 0), grid.shape).grow(layout.halo), period_of(grid))
+
+    def locate(self, position: Floats) -> NDArray[np.integer]:
+        nearest = np.floor(position.T + 0.5)
+        return np.stack([np.searchsorted(*pair, side="right") for pair in zip(self.edges, nearest, strict=True)])
+
+    def touching(self, window: Window) -> Iterator[Triple]:
+        first, last = self.locate(np.array([window.start, np.subtract(window.stop, 1)])).T.tolist()
+        t, y, x = (range(a, b + 1) for a, b in zip(first, last, strict=True))
+        if self.period and window.shape[2] >= self.period:
+            return itertools.product(t, y, range(len(self.edges[2]) + 1))
+        if self.period:
+            columns = np.arange(window.start[2], window.stop[2]) % self.period
+            return itertools.product(t, y, np.unique(np.searchsorted(self.edges[2], columns, side="right")).tolist())
+        return itertools.product(t, y, x)
+
+    def sort(self, points: Points) -> dict[Triple, Points]:
+        points = points[points.inside(self.reach)]
+        where = self.locate(points.position)
+        number = np.ravel_multi_index(tuple(where), [len(edges) + 1 for edges in self.edges])
+        order = np.argsort(number, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(number[order])) + 1)
+        return {tuple(where[:, group[0]].tolist()): points[group] for group in groups if len(group)}
+
+
+@dataclass(frozen=True)
+class Overview:
+    """What a patch knows of the rest of its slice: the mean, NaN if there are no observations, and a few points."""
+
+    level: float
+    context: Points
+
+    @classmethod
+    def of(cls, survey: Survey, reach: Window, screening: bool, grid: Grid, only_slice: bool) -> Self:
+        sample = survey.sample[survey.sample.inside(reach)]
+        if not len(sample):
+            if only_slice:
+                raise no_observations(grid, int(survey.counts.sum()))
+            return cls(np.nan, sample)
+        if screening:
+            sample = sample[screen(sample)]
+        return cls(float(sample.value.mean()), sample[:CONTEXT])
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The observations of one patch, less the background. `used` and `outliers` count those of its own tile."""
+
+    points: Points
+    level: float
+    background: Background | None
+    used: int
+    outliers: int
+
+
+@dataclass(frozen=True)
+class Gatherer:
+    """Picks, screens and counts a patch's observations. A lazy result has no attributes to count in, so it warns."""
+
+    tiles: Tiles
+    labels: tuple[str, ...]
+    screening: bool
+    warn: bool
+
+    def __call__(
+        self, tile: Triple, window: Window, overview: Overview, background: Background | None, *parts: Points
+    ) -> Observed:
+        points = in_order(Points.join([no_points(self.labels), *(select(p, window, self.tiles.period) for p in parts)]))
+        keep = np.ones(len(points), bool)
+        if self.screening and len(points):
+            context = overview.context[~overview.context.inside(window) & (len(points) < CONTEXT)]
+            keep = screen(Points.join([points, context]))[: len(points)]
+        own = (tile == self.tiles.locate(points.position).T).all(axis=1)
+        if self.tiles.period:
+            own &= np.floor(points.position[:, 2] + 0.5) // self.tiles.period == 0
+        used, outliers = int((own & keep).sum()), int((own & ~keep).sum())
+        if outliers and self.warn:
+            warnings.warn(
+                f"Dropped {outliers} observations as outliers in one patch. Pass screen=False to keep them.",
+                stacklevel=1,
+            )
+        if background is None:
+            return Observed(points[keep], overview.level, None, used, outliers)
+        return Observed(background.remove(points[keep]), 0.0, background, used, outliers)
+
+
+def route(tasks: Tasks, name: str, inputs: Inputs, number: int, layout: Layout, needed: Sequence[int]) -> list[TaskRef]:
+    """Add the tasks that give an `Observed` for each needed patch of one slice."""
+    grid, part, survey = inputs.target.grid, inputs.slices[number], inputs.surveys[number]
+    tiles = Tiles.under(layout, grid)
+    filled = _fill_tiles(tasks, name, part, survey, tiles)
+    overview = tasks.call(
+        f"overview-{name}",
+        Overview.of,
+        tasks.put(f"surveyed-{name}", survey),
+        tiles.reach,
+        inputs.screen,
+        tasks.put(f"grid-{grid.token}", grid),
+        len(inputs.slices) == 1,
+    )
+    warn = inputs.lazy and not inputs.known
+    gather = Gatherer(tiles, tuple(source.label for source in inputs.sources), inputs.screen, warn)
+    own = list(np.ndindex(*(len(axis.spans) for axis in layout.axes)))
+    observed = []
+    for i in needed:
+        window, background = layout.patches[i].window.grow(layout.halo), None
+        if part.background is not None:
+            cut = Background.cut(part.background, grid, window)
+            values = tasks.put((f"background-values-{name}", i), cut.values)
+            background = tasks.call((f"background-{name}", i), Background.holding, cut.holding(None), values)
+        near = [filled[tile] for tile in tiles.touching(window)]
+        observed.append(tasks.call((f"gather-{name}", i), gather, own[i], window, overview, background, *near))
+    return observed
+
+
+def period_of(grid: Grid) -> int | None:
+    return grid.shape[2] if grid.periodic else None
+
+
+def select(points: Points, window: Window, period: int | None) -> Points:
+    """The points in a window, with copies shifted by the period where it overhangs a periodic seam."""
+    turns = range(window.start[2] // period, (window.stop[2] - 1) // period + 1) if period else [0]
+    copies = [replace(points, position=points.position + (0, 0, n * (period or 0))) if n else points for n in turns]
+    return Points.join([copy[copy.inside(window)] for copy in copies])
+
+
+def in_order(points: Points) -> Points:
+    """Sort the points, so that rounding in the solver does not depend on how they were chunked."""
+    return points[np.lexsort((points.source, points.value, *points.position.T[::-1]))]
+
+
+def _fill_tiles(tasks: Tasks, name: str, part: Slice, survey: Survey | Delayed, tiles: Tiles) -> dict[Triple, TaskRef]:
+    pieces: dict[Triple, list[TaskRef]] = defaultdict(list)
+    for i, block in enumerate(part.blocks):
+        if not isinstance(block.points, Delayed):
+            for tile, points in tiles.sort(block.points).items():
+                pieces[tile].append(tasks.put((f"points-{name}", i, *tile), points))
+    for i, (extent, lazy) in enumerate(_lazy_blocks(tasks, name, part, survey, tiles)):
+        ordered = tasks.call((f"sort-{name}", i), tiles.sort, lazy)
+        for tile in tiles.touching(extent):
+            pieces[tile].append(tasks.call((f"pick-{name}", i, *tile), _pick, ordered, tile))
+    return {tile: tasks.call((f"tile-{name}", *tile), _join, *pieces[tile]) for tile in tiles.touching(tiles.reach)}
+
+
+def _lazy_blocks(
+    tasks: Tasks, name: str, part: Slice, survey: Survey | Delayed, tiles: Tiles
+) -> Iterator[tuple[Window, TaskRef]]:
+    """The lazy observations within reach, in pieces whose steps are known before the graph runs."""
+    dated, undated = [], {}
+    for i, block in enumerate(part.blocks):
+        if not isinstance(block.points, Delayed):
+            continue
+        first, stop = block.extent.start[0], block.extent.stop[0]
+        if isinstance(survey, Survey):
+            first, stop = survey.periods[i][0], survey.periods[i][1] + 1
+        if stop - first >= UNBOUNDED:
+            undated[i] = block.points
+        elif first < tiles.reach.stop[0] and stop > tiles.reach.start[0]:
+            dated.append((_during(block.extent, int(first), int(stop)), block.points))
+    values = [value for _, value in dated]
+    if values and isinstance(survey, Delayed):
+        values = read_again(values, name)
+    for (extent, _), value in zip(dated, values, strict=True):
+        yield extent, tasks.refer(value)
+    if undated:
+        unread = tasks.put(f"unread-{name}", _Unread(undated))
+        surveyed = tasks.put(f"surveyed-{name}", survey)
+        for first, stop in itertools.pairwise([tiles.reach.start[0], *tiles.edges[0].tolist(), tiles.reach.stop[0]]):
+            # Dask runs at once whatever has all its inputs, but holds back a task with none until it is needed.
+            period = tasks.call((f"period-{name}", first), _during, tiles.reach, first, stop)
+            read = tasks.call((f"read-{name}", first), _Unread.read, unread, surveyed, period)
+            yield _during(tiles.reach, first, stop), read
+
+
+@dataclass(frozen=True)
+class _Unread:
+    """Blocks whose times are lazy too.
+
+    As plain dependencies, all would be needed by every patch, and held in memory together. So a task reads the few
+    that the survey has found to matter for its period.
+    """
+
+    blocks: dict[int, Delayed]
+
+    def read(self, survey: Survey, window: Window) -> Points:
+        periods = {i: survey.periods[i] for i in self.blocks}
+        wanted = [self.blocks[i] for i, (a, b) in periods.items() if a < window.stop[0] and b >= window.start[0]]
+        picked = [dask.delayed(select)(block, window, None) for block in wanted]
+        # Data persisted on a cluster can only be reached through its scheduler.
+        return _join(*dask.compute(*picked, scheduler=None if futures_of(wanted) else "synchronous"))
+
+
+def _during(window: Window, first: int, stop: int) -> Window:
+    return Window((first, *window.start[1:]), (stop, *window.stop[1:]))
+
+
+def _pick(ordered: dict[Triple, Points], tile: Triple) -> Points:
+    return ordered.get(tile, no_points())
+
+
+def _join(*parts: Points) -> Points:
+    return Points.join([no_points(), *parts])
