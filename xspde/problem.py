@@ -64,6 +64,11 @@ class Geometry:
         height, width = self.shape
         return rows.clip(0, height - 1), columns % width if self.periodic else columns.clip(0, width - 1)
 
+    def cell_sizes(self, position: Floats, unit: float) -> Floats:
+        """The size (1, dy, dx) of a step and of the cell at each position, with lengths in `unit` metres."""
+        at = self.index(*np.rint(position[:, 1:]).astype(int).T)
+        return np.stack([np.ones(len(position)), self.dy[at] / unit, self.dx[at] / unit], 1)
+
 
 @dataclass(frozen=True)
 class Points:

@@ -1,0 +1,135 @@
+"""One window to learn from or to be judged on: observations, values to predict, and the exact solver's first guess."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xspde.fitting import sampling
+from xspde.fitting.gaps import withhold
+from xspde.problem import Geometry, Points, Sample, Window
+from xspde.solvers.exact import System
+from xspde.solvers.neural import Stepper
+from xspde.solvers.posterior import GROUP
+from xspde.solvers.solver import Solver
+from xspde.solvers.term import Reader
+
+MOST_TARGETS = 20_000
+# Learning needs less exact solves than a map does: the tolerance in map errors, and a cap on the iterations.
+ROUGH, LIMIT = 0.12, 40
+
+
+@dataclass(frozen=True)
+class Task:
+    """`targets` are withheld observations, or with `noisy=False` the truth."""
+
+    geometry: Geometry
+    window: Window
+    points: Points
+    targets: Points
+    noisy: bool
+
+
+def random_window(sample: Sample, within: Window, shape: tuple[int, int, int], rng: np.random.Generator) -> Window:
+    """A window of at most `shape` around a random observation, or a random sea cell of a gap-free sample."""
+    if sample.truth is None and sample.points is not None:
+        centre = sample.points.position[rng.integers(len(sample.points))]
+    else:
+        centre = rng.integers(within.start, within.stop, (50, 3))
+        centre = centre[sample.geometry.sea[sample.geometry.index(centre[:, 1], centre[:, 2])].argmax()]
+    size = np.minimum(shape, within.shape)
+    start = np.clip(np.rint(centre).astype(int) - size // 2, within.start, np.subtract(within.stop, size))
+    return Window(tuple(start.tolist()), tuple((start + size).tolist()))
+
+
+def make_task(
+    sample: Sample, window: Window, noise: dict[str, float], unit: float, rng: np.random.Generator
+) -> Task | None:
+    """The window's task, or None where it has too little to learn from."""
+    if sample.truth is None:
+        assert sample.points is not None
+        points = sample.points[sample.points.inside(window)]
+        if len(points) < 50:
+            return None
+        points, targets = withhold(Sample(sample.geometry, window, points), unit, rng)
+    else:
+        points, truth = sampling.observe(sample, window, noise, rng), sampling.crop(sample, window)
+        known = np.argwhere(np.isfinite(truth))
+        known = known[rng.permutation(len(known))[:MOST_TARGETS]]
+        targets = Points.of(known + np.array(window.start, float), truth[tuple(known.T)].astype(float))
+    if min(len(points), len(targets)) < 10:
+        return None
+    return Task(
+        sample.geometry, window, points, targets[rng.permutation(len(targets))[:MOST_TARGETS]], sample.truth is None
+    )
+
+
+class _Read(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, state: Tensor, reader: Reader) -> Tensor:
+        ctx.reader = reader
+        return reader(state)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        return ctx.reader.transposed(gradient), None
+
+
+class Targets:
+    """The errors that a state of the main term makes at a task's targets, with the other terms held."""
+
+    def __init__(self, reader: Reader, goal: Tensor, noise: Tensor) -> None:
+        self.reader, self._goal, self.noise = reader, goal, noise
+
+    def read(self, state: Tensor) -> Tensor:
+        return _Read.apply(state, self.reader)[:, 0]
+
+    def errors(self, state: Tensor) -> Tensor:
+        return self.read(state) - self._goal
+
+
+class Episode:
+    """A task made ready for the network. `baseline` is the exact solver's errors at the targets."""
+
+    def __init__(self, solver: Solver, task: Task, like: Tensor) -> None:
+        level, self.tolerance = float(task.points.value.mean()), ROUGH * solver.error
+        self.system = system = solver.system(task.geometry, task.window, task.points, level, like)
+        weights = system.solve(system.values, self.tolerance, limit=2 * LIMIT)
+        states = system.states(weights)
+        self.stepper = Stepper(system, states, solver.prior_for(task.geometry), solver.error)
+        self.first = self.stepper.start(system, weights, states)
+
+        evidence = system.evidence
+        cells = (
+            np.rint(task.targets.position[:, 1:])
+            .astype(int)
+            .clip(evidence.box.start[1:], np.subtract(evidence.box.stop[1:], 1))
+        )
+        at_sea = task.geometry.sea[task.geometry.index(*cells.T)]
+        targets, cells = task.targets[at_sea], cells[at_sea] - evidence.box.start[1:]
+        self.position = targets.position
+        self._readers = [term.reader(targets.position) for term in system.terms]
+        goal = system.main.lattice.tensor((targets.value - level) / solver.scale - evidence.level[tuple(cells.T)])
+        for read, state in zip(self._readers[1:], states[1:], strict=True):
+            goal -= read(state)[:, 0]
+        noise = system.main.lattice.tensor(solver.variance(targets) * task.noisy)
+        self.targets = Targets(self._readers[0], goal, noise)
+        self.baseline = self.targets.errors(states[0])
+
+    def variance(self, system: System, seed: int) -> Tensor:
+        """The posterior variance at the targets, from one group of members."""
+        keys = [(0, member) for member in range(GROUP)]
+        noise = [term.noise(seed, list(keys)) for term in system.terms]
+        errors = system.main.lattice.tensor(system.evidence.errors(seed, keys))
+        departures = system.departures(noise, errors, 2 * self.tolerance, LIMIT)
+        return torch.stack([read(d) for read, d in zip(self._readers, departures, strict=True)]).sum(0).square().mean(1)
+
+
+def as_observed(sample: Sample) -> Sample:
+    """A gappy sample whose window takes in all its points' times."""
+    assert sample.points is not None
+    time = sample.points.position[:, 0]
+    first, last = int(np.floor(time.min() + 0.5)), int(np.floor(time.max() + 0.5))
+    return replace(sample, window=Window((first, *sample.window.start[1:]), (last + 1, *sample.window.stop[1:])))

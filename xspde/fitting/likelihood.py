@@ -1,0 +1,168 @@
+"""The stationary fit: the prior under which observations are best predicted across gaps like the map's own."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xspde.fitting.gaps import TARGETS, draw_problems
+from xspde.fitting.unknowns import Family, Limits, Unknowns
+from xspde.prior.stationary import Kernel, Stationary, scales
+from xspde.problem import Sample
+
+BATCH = 48
+HELD_OUT = 0.25
+# Problems a round and Adam steps for each family in it. The first round only finds the scales for the second's
+# neighbourhoods, and the last polishes the winner on the lattices that it will be solved on.
+SCOUTING, CHOOSING, POLISHING = (600, 40), (4000, 80), 100
+# The likelihood favours the many small gaps, and the map's error comes from the few large ones. This much of the
+# loss is the squared error instead.
+ERROR_WEIGHT = 0.5
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Prediction problems as tensors (problems, neighbours + TARGETS). `error` is NaN where the noise is unknown."""
+
+    offset: Tensor
+    value: Tensor
+    error: Tensor
+    source: Tensor
+    used: Tensor
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __getitem__(self, rows: Tensor | slice) -> "Batch":
+        return Batch(*(part[rows] for part in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class StationaryFit:
+    """`noise` has a level for each source, `error` is the held-out RMSE, and `gap` a typical wide gap in cells.
+    `spread` is the factor that brings the predicted error to the held-out one."""
+
+    prior: Stationary
+    noise: tuple[float, ...]
+    error: float
+    gap: float
+    spread: float
+
+
+def _problems(
+    samples: list[Sample], unit: float, metric: tuple[float, float], count: int, rng: np.random.Generator, like: Tensor
+) -> tuple[Batch, float]:
+    columns, gaps = [], []
+    for sample in samples:
+        points = sample.points
+        assert points is not None
+        drawn = draw_problems(sample, unit, metric, min(math.ceil(count / len(samples)), 8 * len(points)), rng)
+        used, value = drawn.index >= 0, points.value - points.value.mean()
+        taken = (v[drawn.index] for v in (points.error, points.source.astype(np.int64)))
+        columns.append((drawn.offset * used[..., None], value[drawn.index] * used, *taken, used))
+        gaps.append(drawn.gap)
+    order = rng.permutation(sum(len(column[0]) for column in columns))
+    tensors = (torch.from_numpy(np.concatenate(parts)[order]) for parts in zip(*columns, strict=True))
+    return Batch(*(t.to(like) if t.is_floating_point() else t.to(like.device) for t in tensors)), float(np.mean(gaps))
+
+
+def predict(kernel: Kernel, noise: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    """The targets' mean negative log-likelihood, their mean squared error, and its predicted value."""
+    unknown = batch.error.isnan()
+    variance = torch.where(unknown, noise[batch.source], batch.error.nan_to_num().clamp(min=1e-3)) ** 2
+    covariance = kernel(batch.offset) * (batch.used[:, None] & batch.used[:, :, None])
+    covariance = covariance + torch.diag_embed(
+        torch.where(batch.used, variance, 1) + 3e-6 * covariance[:, -TARGETS, -TARGETS, None]
+    )
+    known = covariance.shape[1] - TARGETS
+    root, failed = torch.linalg.cholesky_ex(covariance[:, :known, :known].detach())
+    root = torch.where(failed[:, None, None] > 0, torch.eye(known, device=root.device), root)
+
+    cross, values = covariance[:, :known, known:], batch.value[:, :known, None]
+    solved = torch.cholesky_solve(torch.cat([cross.detach(), values], 2), root)
+    weights, dual = solved[..., :-1], solved[..., -1:]
+    # Both lines are stationary in the solved parts, so they have the right gradient without one through the factor.
+    mismatch = cross - covariance[:, :known, :known] @ weights
+    error = batch.value[:, known:] - (weights * values + mismatch * dual).sum(1)
+    spread = covariance.diagonal(dim1=1, dim2=2)[:, known:] - (weights * (cross + mismatch)).sum(1)
+    spread = torch.maximum(spread, variance[:, known:] / 2)
+
+    share = batch.used[:, known:] * (failed[:, None] == 0) / batch.used[:, known:].sum(1, keepdim=True)
+    share = share / share.sum().clamp(min=1e-6)
+    return (share * (error**2 / spread + spread.log())).sum() / 2, (share * error**2).sum(), (share * spread).sum()
+
+
+def _score(unknowns: Unknowns, batch: Batch, like: Tensor) -> tuple[float, float, float]:
+    """The loss, the error, and the error over its prediction."""
+    with torch.no_grad():
+        kernel, noise = Kernel(unknowns.prior(), like), unknowns.noise().to(like)
+        parts = [torch.stack(predict(kernel, noise, batch[i : i + 200])) for i in range(0, len(batch), 200)]
+    likelihood, squared, predicted = torch.stack(parts).mean(0).tolist()
+    error = math.sqrt(max(squared, 1e-12))
+    return (
+        (1 - ERROR_WEIGHT) * likelihood + ERROR_WEIGHT * math.log(error),
+        error,
+        error / math.sqrt(max(predicted, 1e-12)),
+    )
+
+
+@torch.enable_grad()
+def _descend(
+    unknowns: Unknowns, batch: Batch, steps: int, rate: float, like: Tensor, go_on: Callable[[], bool]
+) -> None:
+    optimiser = torch.optim.Adam([unknowns.free], rate, betas=(0.8, 0.95))
+    typical: Tensor | None = None
+    for step in range(steps):
+        if not go_on():
+            return
+        rows = (torch.arange(min(BATCH, len(batch)), device=like.device) + step * BATCH) % len(batch)
+        likelihood, squared, _ = predict(Kernel(unknowns.prior(), like), unknowns.noise().to(like), batch[rows])
+        typical = squared.detach() if typical is None else torch.lerp(typical, squared.detach(), 0.15)
+        loss = (
+            (1 - ERROR_WEIGHT) * likelihood
+            + ERROR_WEIGHT * squared / (2 * typical + 1e-12)
+            + unknowns.penalty(len(batch))
+        )
+        (gradient,) = torch.autograd.grad(loss, unknowns.free)
+        gradient = gradient.nan_to_num(0, 0, 0)
+        unknowns.free.grad = gradient / gradient.norm().clamp(min=1)
+        optimiser.param_groups[0]["lr"] = rate * (1 - step / steps)
+        optimiser.step()
+
+
+def fit_stationary(
+    samples: list[Sample],
+    unit: float,
+    families: list[Family],
+    rng: np.random.Generator,
+    like: Tensor,
+    go_on: Callable[[], bool],
+    effort: float = 1.0,
+) -> StationaryFit:
+    """Fit to samples whose values have about unit spread and share their sources. `go_on` is asked before each step,
+    and `effort` scales the work."""
+    limits = Limits.of(samples, unit)
+    metric = limits.first_guess
+    unknowns = Unknowns.start(families[0], limits, *metric)
+    batch, _ = _problems(samples, unit, metric, SCOUTING[0], rng, like)
+    _descend(unknowns, batch, SCOUTING[1], 0.3, like, go_on)
+    metric = tuple(np.clip(scales(unknowns.frozen().main), (1, 2), (30, 60)))
+
+    batch, gap = _problems(samples, unit, metric, round(effort * CHOOSING[0]), rng, like)
+    split = int(len(batch) * HELD_OUT)
+    held_out, training = batch[:split], batch[split:]
+    limits = replace(limits, error=_score(unknowns, held_out, like)[1])
+    candidates = [unknowns.as_family(family, limits) for family in families]
+    for candidate in candidates:
+        _descend(candidate, training, round(effort * CHOOSING[1]), 0.2, like, go_on)
+    (_, error, _), best = min(((_score(c, held_out, like), c) for c in candidates), key=lambda pair: pair[0])
+
+    best = best.on_lattices(error)
+    _descend(best, training[torch.arange(len(training) - 1, -1, -1)], round(effort * POLISHING), 0.08, like, go_on)
+    error, spread = _score(best, held_out, like)[1], _score(best, batch, like)[2]
+    return StationaryFit(
+        best.frozen(), tuple(best.noise().tolist()), max(error, 1e-3), gap, float(np.clip(spread, 0.5, 2))
+    )

@@ -1,0 +1,92 @@
+"""The course of a fit: the stationary prior first, then the network."""
+
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from xspde.fitting import sampling
+from xspde.fitting.budget import Budget
+from xspde.fitting.likelihood import fit_stationary
+from xspde.fitting.options import FitOptions, Report
+from xspde.problem import Points, Sample, Window
+from xspde.solvers.device import computing, prototype
+from xspde.solvers.solver import Solver
+
+# Pseudo-observations for the stationary fit come from this many windows, of at most this many cells.
+SUPERVISED_WINDOWS, SUPERVISED_CELLS = 3, 1_000_000
+
+
+def stationary_solver(
+    samples: list[Sample],
+    options: FitOptions,
+    rng: np.random.Generator,
+    like: Tensor,
+    budget: Budget,
+    effort: float = 1.0,
+) -> Solver:
+    """The exact solver fitted to the samples' observations."""
+    parts = [(sample, sample.points) for sample in samples if sample.points is not None and len(sample.points)]
+    if not parts:
+        raise ValueError(
+            "There are no observations to fit to. Give obs= with finite values on the grid and in its period."
+        )
+    joined = Points.join([points for _, points in parts])
+    spread = np.sqrt(np.mean([np.var(points.value) for _, points in parts]))
+    # A constant field has no scale of its own, and gets one too small to show.
+    scale = float(max(spread, 1e-9 * np.abs(joined.value).max()) or 1e-9)
+    joined = replace(joined, value=joined.value / scale, error=joined.error / scale)
+    stops = np.cumsum([len(points) for _, points in parts])
+    scaled = [
+        replace(sample, points=_in_order(joined[stop - len(points) : stop]))
+        for (sample, points), stop in zip(parts, stops, strict=True)
+    ]
+    geometry = samples[0].geometry
+    unit = float(np.sqrt(np.median(geometry.dy) * np.median(geometry.dx)))
+    fit = fit_stationary(scaled, unit, options.families(), rng, like, budget.tick, effort)
+    each = np.where(np.isnan(joined.error), np.array(fit.noise)[joined.source], joined.error)
+    noise = {
+        label: float(np.sqrt(np.mean(each[joined.source == i] ** 2)))
+        for i, label in enumerate(joined.sources)
+        if (joined.source == i).any()
+    }
+    pooled = float(np.sqrt(np.mean(each**2)))
+    return Solver(fit.prior, unit, float(geometry.step), scale, noise, pooled, fit.error, fit.gap, fit.spread)
+
+
+def _in_order(points: Points) -> Points:
+    """Sorted by position, so that the order of a file's rows does not change the fit."""
+    return points[np.lexsort((points.value, *points.position.round(3).T[::-1]))]
+
+
+def _pseudo_observed(samples: list[Sample], noise: dict[str, float], rng: np.random.Generator) -> list[Sample]:
+    observed = []
+    for number in range(max(SUPERVISED_WINDOWS, len(samples))):
+        sample = samples[number % len(samples)]
+        (first, *corner), (steps, rows, columns) = sample.window.start, sample.window.shape
+        length = min(steps, max(SUPERVISED_CELLS // (rows * columns), 10))
+        start = first + int(rng.integers(steps - length + 1))
+        window = Window((start, corner[0], corner[1]), (start + length, *sample.window.stop[1:]))
+        observed.append(Sample(sample.geometry, window, sampling.observe(sample, window, noise, rng)))
+    return observed
+
+
+def _pseudo_noise(samples: list[Sample]) -> dict[str, float]:
+    pattern = samples[0].points
+    if pattern is not None and len(pattern):
+        return sampling.noise_of(pattern)
+    return {"points": sampling.MADE_UP_NOISE * float(np.nanstd(np.asarray(samples[0].truth)))}
+
+
+def fit_solver(samples: list[Sample], options: FitOptions) -> tuple[Solver, Report]:
+    """Fit to the samples' observations, or, where they hold the truth, to pseudo-observations of it."""
+    like, rng = prototype(options.device), np.random.default_rng(options.seed)
+    supervised = samples[0].truth is not None
+    with computing(), Budget(options.max_seconds, options.progress) as budget:
+        noise = _pseudo_noise(samples) if supervised else {}
+        observed = _pseudo_observed(samples, noise, rng) if supervised else samples
+        budget.stage("prior", 1.0 if options.method == "exact" else 0.6)
+        solver = stationary_solver(observed, options, rng, like, budget)
+        count = sum(len(sample.points or ()) for sample in observed)
+        report = Report(options.method, supervised, count, solver.error * solver.scale)
+        return solver, report

@@ -1,0 +1,176 @@
+"""Exact solves and log-determinants for a symmetric nine-point stencil, by nested dissection.
+
+Grid lines cut the lattice into tiles of 8, 16, 32, ... cells. The inside of every tile of one size is eliminated in
+one batched product, so a solve is about twenty tensor operations and 150 multiplications a cell, whatever the
+coefficients, and land costs nothing. Vectors are kept in elimination order, in `size` slots: the nodes, and some
+padding that makes the tiles of a level equally large.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from xspde.prior.sparse import Sparse
+
+SMALLEST_TILE = 8
+# Below this many nodes one dense inverse is faster than further levels.
+ROOT_NODES = 400
+
+
+@dataclass(frozen=True)
+class Level:
+    """The tiles of one size. They fill slots `start` to `stop` of `size`, `inner` each, and `rim` lists the later slots
+    that each one touches."""
+
+    start: int
+    stop: int
+    size: int
+    inner: int
+    rim: Tensor
+    to_later: Sparse
+    edges: Tensor
+    edge_cells: tuple[Tensor, Tensor]
+    child_rows: Tensor
+    child_columns: Tensor
+
+
+def _rank(group: NDArray, groups: int) -> tuple[NDArray, int]:
+    """Each entry's place within its group, and the largest group's size."""
+    counts = np.bincount(group, minlength=groups)
+    order = np.argsort(group, kind="stable")
+    rank = np.empty(len(group), np.int64)
+    rank[order] = np.arange(len(group)) - np.repeat(counts.cumsum() - counts, counts)
+    return rank, int(counts.max(initial=0))
+
+
+class Dissection:
+    """The elimination order for nodes at (`rows`, `columns`), joined by edges from `first` to `second`."""
+
+    def __init__(self, rows: NDArray, columns: NDArray, first: NDArray, second: NDArray, device: torch.device) -> None:
+        self.slot = np.full(len(rows), -1, np.int64)
+        self.size = 0
+        spans = []
+        side = SMALLEST_TILE
+        while (self.slot < 0).any():
+            left = self.slot < 0
+            if left.sum() <= ROOT_NODES:
+                side *= 2**16
+            _, tile = np.unique((rows + 1) // side * 2**20 + (columns + 1) // side, return_inverse=True)
+            inside = left & ((rows + 1) % side > 0) & ((columns + 1) % side > 0)
+            if inside.any():
+                tiles = int(tile.max()) + 1
+                rank, inner = _rank(tile[inside], tiles)
+                self.slot[inside] = self.size + tile[inside] * inner + rank
+                spans.append((self.size, inner, tile))
+                self.size += tiles * inner
+            side *= 2
+        low, high = np.sort([self.slot[first], self.slot[second]], axis=0)
+        self.levels = self._link(spans, low, high, device)
+
+    def _link(self, spans: list, low: NDArray, high: NDArray, device: torch.device) -> list[Level]:
+        """Find each tile's rim, and where the edges and the smaller tiles' Schur complements go in its matrix."""
+        levels = []
+        child_rim, child_tile = np.zeros((0, 0), np.int64), None
+        for start, inner, tile in spans:
+            tiles = int(tile.max()) + 1
+            stop = start + tiles * inner
+            parent = np.zeros(len(child_rim), np.int64)
+            if child_tile is not None:
+                parent[child_tile] = tile
+            edges = np.flatnonzero((low >= start) & (low < stop))
+            owner = (low[edges] - start) // inner
+            touched = np.r_[owner * self.size + high[edges], (parent[:, None] * self.size + child_rim)[child_rim >= 0]]
+            keys = np.unique(touched[touched % self.size >= stop])
+            rim_tile, rim_slot = np.divmod(keys, self.size)
+            rank, width = _rank(rim_tile, tiles)
+            rim = np.full((tiles, width), -1)
+            rim[rim_tile, rank] = rim_slot
+            # One more row and column take what padding would otherwise add to a real entry.
+            side = inner + width + 1
+
+            def place(tile: NDArray, slot: NDArray) -> NDArray:
+                on_rim = inner + np.r_[rank, 0][np.searchsorted(keys, tile * self.size + slot)]  # noqa: B023
+                return np.select([slot < 0, slot < stop], [side - 1, (slot - start) % inner], on_rim)  # noqa: B023
+
+            a, b, child = place(owner, low[edges]), place(owner, high[edges]), place(parent[:, None], child_rim)
+            to_later = scipy.sparse.csr_array(
+                (np.ones(len(keys)), (rim_slot - stop, rim_tile * (inner + width) + inner + rank)),
+                shape=(self.size - stop, tiles * (inner + width)),
+            )
+            arrays = (rim.clip(0), edges, (owner * side + a) * side + b, (owner * side + b) * side + a)
+            rim_, edges_, upper, lower, child_rows, child_columns = (
+                torch.from_numpy(v).to(device) for v in (*arrays, (parent[:, None] * side + child) * side, child)
+            )
+            pull = Sparse.of(to_later, rim_)
+            pull = Sparse(pull.columns, pull.starts)
+            levels.append(
+                Level(start, stop, self.size, inner, rim_, pull, edges_, (upper, lower), child_rows, child_columns)
+            )
+            child_rim, child_tile = rim, tile
+        return levels
+
+
+class Factor:
+    """The factors of a stack of symmetric matrices, real or complex, given by `diagonal` (stack, size) and the
+    entries `off` (stack, edges). `logdet` (stack,) is log|det|, computed on request and differentiable."""
+
+    def __init__(self, order: Dissection, diagonal: Tensor, off: Tensor, *, logdet: bool = False) -> None:
+        self._levels = order.levels
+        self.logdet = diagonal.real.new_zeros(len(diagonal))
+        blocks = []
+        schur = diagonal.new_zeros(len(diagonal), 0)
+        for level in order.levels:
+            (tiles, width), inner = level.rim.shape, level.inner
+            side = inner + width + 1
+            front = diagonal.new_zeros(len(diagonal), tiles * side * side)
+            for cells in level.edge_cells:
+                front.index_add_(1, cells, off[:, level.edges])
+            front.index_add_(1, (level.child_rows[..., None] + level.child_columns[:, None]).flatten(), schur)
+            front = front.unflatten(1, (tiles, side, side))
+            own = diagonal[:, level.start : level.stop].unflatten(1, (tiles, inner))
+            pivot = front[..., :inner, :inner] + torch.diag_embed(own)
+            if logdet:
+                self.logdet = self.logdet + torch.linalg.slogdet(pivot)[1].sum(1)
+            inverse = torch.linalg.inv_ex(pivot)[0]
+            outward = -front[..., inner:-1, :inner] @ inverse
+            schur = (front[..., inner:-1, inner:-1] + outward @ front[..., :inner, inner:-1]).flatten(1)
+            blocks.append((torch.cat([inverse, outward.mT], 3).detach().contiguous(), outward.detach().contiguous()))
+        self._blocks = [[(down[i], up[i]) for down, up in blocks] for i in range(len(diagonal))]
+
+    def solve(self, right: Tensor, which: int = 0) -> Tensor:
+        """Solve matrix number `which` for the columns of `right` (size, batch)."""
+        x = right.clone(memory_format=torch.contiguous_format)
+        batch, pending = x.shape[1], []
+        for level, (down, up) in zip(self._levels, self._blocks[which], strict=True):
+            own = x[level.start : level.stop].view(-1, level.inner, batch)
+            product = _transposed_product(down, own)
+            if level.stop < level.size:
+                x[level.stop :].add_(level.to_later @ product.reshape(-1, batch))
+            pending.append((level, up, own, product[:, : level.inner]))
+        for level, up, own, partial in reversed(pending):
+            if level.stop < level.size:
+                around = x.index_select(0, level.rim.view(-1)).view(*level.rim.shape, batch)
+                torch.add(partial, _transposed_product(up, around), out=own)
+            else:
+                own.copy_(partial)
+        return x
+
+
+@lru_cache(maxsize=256)
+def _runs(count: int, length: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    rows = torch.arange(count * length, dtype=torch.int32, device=device)
+    return rows, rows[::length].contiguous()
+
+
+def _transposed_product(matrices: Tensor, columns: Tensor) -> Tensor:
+    if columns.shape[2] == 1 and not columns.is_complex():
+        tiles, height, width = matrices.shape
+        rows, starts = _runs(tiles, height, matrices.device)
+        return (Sparse(rows, starts, columns.reshape(-1)) @ matrices.view(-1, width))[..., None]
+    # MKL is up to seven times slower when the result has few columns than when it has few rows.
+    return torch.bmm(matrices.mT, columns) if columns.shape[2] >= 16 else torch.bmm(columns.mT, matrices).mT

@@ -1,0 +1,134 @@
+"""The advection-diffusion SPDE on a lattice, as an operator L that turns the field into white noise.
+
+    S_t = κ² - ∇·H∇,   B_t = I + S_t^(α/2),   (D x)_t = B_t x_t - T_t x_(t-1),   L = τ⁻¹ G D^order,   Q = LᵀL
+
+T_t carries a field along m, and G = I - ∇·C∇ colours the noise. Q is never formed. States have the shape
+(steps, slots, batch) and hold the field times the root of the cell's area.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from xspde.prior.advection import transport
+from xspde.prior.implicit import Implicit
+from xspde.prior.lattice import Lattice
+from xspde.prior.rational import implicit_step
+
+# The spectrum of S over which a fractional power is approximated. The fit's bounds keep S inside it.
+SPECTRUM = (1e-3, 1e3)
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The paper's Θ as images, with the step as the unit of time. A first axis of length one holds at all times.
+
+    `damping` (κ²) is (stack, y, x) and `diffusion` (H: yy, xy, xx) is (stack, 3, y, x). Both are the values that act
+    on long waves, and each of the stack holds for an equal run of steps, so that those share one factorisation.
+    `advection` (m: y, x) is (steps, 2, y, x), and `forcing` (τ) is (steps, y, x).
+    """
+
+    damping: Tensor
+    diffusion: Tensor
+    advection: Tensor | None
+    forcing: Tensor
+
+
+def smoother(lattice: Lattice, tensor: Tensor) -> Implicit:
+    """I - ∇·C∇ for a tensor C (stack, 3, y, x)."""
+    return Implicit(lattice, *lattice.diffusion(*tensor.unbind(1)), implicit_step(2))
+
+
+class Spde:
+    """The prior of one component over `steps` steps. With `order=0` every step is coloured noise on its own."""
+
+    def __init__(
+        self, lattice: Lattice, parameters: Parameters, steps: int, order: int, alpha: float, colour: Implicit | None
+    ) -> None:
+        self.lattice, self.parameters, self.steps, self.order, self.colour = lattice, parameters, steps, order, colour
+        # S^(α/2) then equals damping - ∇·diffusion∇ on long waves, whatever α is.
+        base = parameters.damping ** (2 / alpha)
+        diagonal, off = lattice.diffusion(
+            *(parameters.diffusion * (2 / alpha * base / parameters.damping)[:, None]).unbind(1)
+        )
+        self._implicit = Implicit(lattice, diagonal + lattice.vector(base), off, implicit_step(alpha, *SPECTRUM))
+        self._hold = -(-steps // len(self._implicit))
+        self._carry = None if parameters.advection is None else transport(lattice, parameters.advection)
+        self._forcing = lattice.vector(parameters.forcing).expand(steps, -1)[..., None]
+        self._is_node = lattice.is_node[:, None]
+
+    def carried_by(self, advection: Tensor) -> "Spde":
+        """The same prior with another m. It shares the factors."""
+        other = copy.copy(self)
+        other.parameters, other._carry = (
+            replace(self.parameters, advection=advection),
+            transport(self.lattice, advection),
+        )
+        return other
+
+    def _carried(self, x: Tensor, step: int, transposed: bool) -> Tensor:
+        if self._carry is None:
+            return x
+        matrices = self._carry[transposed]
+        return matrices[step % len(matrices)] @ x
+
+    def _march(self, source: Tensor, transposed: bool) -> Tensor:
+        """D^-order or its transpose. All orders advance together, while the step's factors are in the cache."""
+        sources, out = source.unbind(), []
+        states: list[Tensor | None] = [None] * self.order
+        for step in range(self.steps)[:: -1 if transposed else 1]:
+            x = sources[step]
+            for level, before in enumerate(states):
+                if before is not None:
+                    x = x + self._carried(before, step + transposed, transposed)
+                x = states[level] = self._implicit.solve(x, step // self._hold)
+            out.append(x)
+        return torch.stack(out[::-1] if transposed else out)
+
+    def _difference(self, x: Tensor, transposed: bool) -> Tensor:
+        """D^order or its transpose."""
+        for _ in range(self.order):
+            states = x.unbind()
+            rows = [self._implicit.multiply(state, step // self._hold) for step, state in enumerate(states)]
+            for step in range(1, self.steps):
+                target, source = (step - 1, step) if transposed else (step, step - 1)
+                rows[target] = rows[target] - self._carried(states[source], step, transposed)
+            x = torch.stack(rows)
+        return x
+
+    def _coloured(self, x: Tensor, apply: Callable[[Implicit, Tensor], Tensor]) -> Tensor:
+        if self.colour is None:
+            return x
+        # A run of steps side by side makes matrices wide enough to multiply fast, and small enough for the cache.
+        runs = x.split(max(1, 32 // x.shape[2]))
+        wide = (apply(self.colour, run.transpose(0, 1).flatten(1)).unflatten(1, (len(run), -1)) for run in runs)
+        return torch.cat([run.transpose(0, 1) for run in wide])
+
+    def draw(self, noise: Tensor) -> Tensor:
+        """L⁻¹ noise: a draw from the prior, if the noise is white."""
+        return self._march(self._coloured(noise * (self._forcing * self._is_node), Implicit.solve), False)
+
+    def draw_transposed(self, x: Tensor) -> Tensor:
+        """L⁻ᵀ x."""
+        return self._coloured(self._march(x, True), Implicit.solve) * (self._forcing * self._is_node)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        """Q⁻¹ x."""
+        return self.draw(self.draw_transposed(x))
+
+    def whiten(self, x: Tensor) -> Tensor:
+        """L x."""
+        return self._coloured(self._difference(x, False), Implicit.multiply) * (self._is_node / self._forcing)
+
+    def precision(self, x: Tensor) -> Tensor:
+        """Q x."""
+        return self._difference(self._coloured(self.whiten(x) / self._forcing, Implicit.multiply), True)
+
+    def logdet(self) -> Tensor:
+        """log|Q|, exact and differentiable."""
+        runs = torch.arange(self.steps, device=self._forcing.device) // self._hold
+        total = self.order * self._implicit.logdet()[runs].sum() - (self._forcing.log() * self._is_node).sum()
+        return 2 * (total if self.colour is None else total + self.steps * self.colour.logdet().sum())

@@ -1,0 +1,187 @@
+"""The stationary prior: a sum of SPDE components, and its covariance in open water.
+
+Lengths count in reference cells and times in steps. A component obeys
+
+    (B x_t - x_(t-1) carried by the drift), `order` times over  =  (1 - colour² ∇²)⁻¹ white noise
+    B = 1 + rate (1 - length² ∇²)^(α/2)
+
+so each wave is an autoregression with a covariance in closed form, and a Hankel transform sums the waves.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+# A float in a fitted prior, a tensor while the fit differentiates through it.
+Number = Any
+
+WAVES, RADII, LAGS = 256, 384, 96
+FARTHEST, LATEST = 4000.0, 2000.0
+# Tables are even in asinh(distance / NEAR): linear near zero, where the curvature matters, and logarithmic far off.
+NEAR = 0.5
+
+
+@dataclass(frozen=True)
+class Component:
+    """One SPDE of the sum. `order=0` is a static map. It is solved on every `factor`-th cell and `stride`-th step."""
+
+    std: Number
+    rate: Number
+    length: Number
+    colour: Number
+    order: int
+    alpha: float = 2.0
+    factor: int = 1
+    stride: int = 1
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """The components, of which the first is the one that drifts and that the network steers, and their anisotropy.
+
+    `drift` is (y, x) in cells a step. `stretch` lengthens x against y, and `skew` tilts that ellipse.
+    """
+
+    components: tuple[Component, ...]
+    stretch: Number = 0.0
+    skew: Number = 0.0
+    drift: tuple[Number, Number] = (0.0, 0.0)
+
+    @property
+    def main(self) -> Component:
+        return self.components[0]
+
+
+def unit_tensor(stretch: Tensor, skew: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The entries (yy, xy, xx) of a positive definite tensor with determinant 1."""
+    diagonal = (1 + skew**2).sqrt()
+    return diagonal * (-stretch).exp(), skew, diagonal * stretch.exp()
+
+
+@cache
+def wavenumbers() -> Tensor:
+    return torch.logspace(math.log10(2e-4), math.log10(6.0), WAVES, dtype=torch.float64)
+
+
+def _nodes(count: int, last: float) -> Tensor:
+    return NEAR * torch.linspace(0, math.asinh(last / NEAR), count, dtype=torch.float64).sinh()
+
+
+@cache
+def _hankel() -> Tensor:
+    phase = wavenumbers()[:, None] * _nodes(RADII, FARTHEST)
+    # The taper removes oscillations that the wavenumbers cannot sample, and keeps the kernel positive definite.
+    return torch.special.bessel_j0(phase) * (-0.5 * (0.03 * phase) ** 2).exp()
+
+
+def laplacian_symbol(factor: int) -> Tensor:
+    """The five-point Laplacian's eigenvalue at each wavenumber, averaged over direction."""
+    k = wavenumbers()
+    return k**2 / (1 + (k * factor) ** 2 / 14)
+
+
+def ring_areas(factor: int) -> Tensor:
+    """The variance of white noise in each ring, out to a soft edge that encloses as many waves as the lattice has."""
+    k = wavenumbers()
+    return k**2 * math.log(k[1] / k[0]) / (2 * math.pi) / (1 + (k * factor / 3.25) ** 6)
+
+
+def waves(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) -> tuple[Tensor, Tensor]:
+    """Each ring of wavenumbers' variance under unit forcing, and its memory from one lattice step to the next."""
+    k, factor = wavenumbers(), component.factor
+    symbol = laplacian_symbol(factor)
+    smoothed = (-(k**2) * (factor**2 - 1) / 4).exp()
+    power = ring_areas(factor) * smoothed / (1 + component.colour**2 * symbol) ** 2
+    if component.order == 0:
+        return power, torch.ones_like(k)
+    gain = 1 / (1 + component.rate * component.stride * (1 + component.length**2 * symbol) ** (component.alpha / 2))
+    # Interpolating at the departure point blurs a little.
+    shift = (torch.stack([torch.as_tensor(d, dtype=k.dtype) for d in drift]).abs() / factor).clamp(max=0.5)
+    memory = gain / (1 + symbol * factor**2 * (shift * (1 - shift)).mean() / 2)
+    if component.order == 1:
+        return power * gain**2 / (1 - memory**2), memory
+    return power * gain**4 * (1 + memory**2) / (1 - memory**2) ** 3, memory
+
+
+def covariance_table(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) -> Tensor:
+    """The covariance at the tables' time lags (rows) and distances (columns)."""
+    power, memory = waves(component, drift)
+    lag = _nodes(LAGS, LATEST)[:, None] / component.stride
+    correlation = (lag * memory.log()).clamp(min=-30).exp()
+    if component.order == 2:
+        correlation = correlation * (1 + lag * (1 - memory**2) / (1 + memory**2))
+    return component.std**2 * (correlation * power / power.sum()) @ _hankel()
+
+
+@lru_cache(maxsize=64)
+def scales(component: Component) -> tuple[float, float]:
+    """The time and the distance over which the correlation falls to one half."""
+    table = covariance_table(component).detach()
+    table = table / table[0, 0]
+
+    def half(curve: Tensor, nodes: Tensor) -> float:
+        below = (curve < 0.5).nonzero()
+        if not len(below):
+            return math.inf
+        i = int(below[0])
+        return float(torch.lerp(nodes[i - 1], nodes[i], (curve[i - 1] - 0.5) / (curve[i - 1] - curve[i])))
+
+    return half(table[:, 0], _nodes(LAGS, LATEST)), half(table[0], _nodes(RADII, FARTHEST))
+
+
+class Kernel:
+    """The stationary covariance between nearby points, looked up in tables."""
+
+    def __init__(self, prior: Stationary, like: Tensor) -> None:
+        others = sum((covariance_table(c) for c in prior.components[1:]), torch.zeros(LAGS, RADII))
+        self._main = covariance_table(prior.main, prior.drift).to(like)
+        self._others = others.to(like)
+        self._tensor = unit_tensor(*(torch.as_tensor(v).to(like) for v in (prior.stretch, prior.skew)))
+        self._drift = torch.stack([torch.as_tensor(d).to(like) for d in prior.drift])
+
+    def whiten(self, space: Tensor) -> Tensor:
+        """Positions (..., 2) in a frame where the covariance is isotropic."""
+        _, xy, xx = self._tensor
+        root = xx.sqrt()
+        return torch.stack([root * space[..., 0] - xy / root * space[..., 1], space[..., 1] / root], -1)
+
+    def __call__(self, position: Tensor, drift: Tensor | None = None, scale: Tensor | None = None) -> Tensor:
+        """Covariance matrices (groups, n, n) of positions (groups, n, 3).
+
+        `drift` (groups, 2) replaces the prior's, and `scale` (groups, n) multiplies the main component.
+        """
+        count = position.shape[1]
+        row, column = torch.tril_indices(count, count, device=position.device)
+
+        def ends(values: Tensor) -> tuple[Tensor, Tensor]:
+            # With the groups last, picking pairs copies whole rows.
+            rows = values.T.contiguous()
+            return rows.index_select(0, row), rows.index_select(0, column)
+
+        def look_up(table: Tensor, where: Tensor) -> Tensor:
+            y, x = (torch.sub(*ends(axis)) for axis in self.whiten(where).unbind(-1))
+            grid = torch.stack([_table_axis((y * y + 1e-12).addcmul(x, x), FARTHEST), lag])
+            grid = grid.permute(1, 2, 0)[None]
+            return grid_sample(table[None, None], grid, padding_mode="border", align_corners=True)[0, 0]
+
+        time, space = position[..., 0], position[..., 1:]
+        lag = _table_axis(torch.sub(*ends(time)).square(), LATEST)
+        pairs = look_up(self._main, space - time[..., None] * (self._drift if drift is None else drift[:, None]))
+        if scale is not None:
+            pairs = pairs * torch.mul(*ends(scale))
+        pairs = pairs + look_up(self._others, space)
+        index = torch.arange(count, device=position.device)
+        high, low = torch.maximum(index[:, None], index), torch.minimum(index[:, None], index)
+        return pairs.index_select(0, (high * (high + 1) // 2 + low).flatten()).T.unflatten(1, (count, count))
+
+
+def _table_axis(squared: Tensor, last: float) -> Tensor:
+    """Where the root of `squared` lies along a table, from -1 to 1."""
+    # torch.asinh is not vectorised on the CPU, and this is the fit's hottest line.
+    span = math.asinh(last / NEAR) / 2
+    return (squared.sqrt() + (squared + NEAR**2).sqrt()).log() / span - (math.log(NEAR) / span + 1)

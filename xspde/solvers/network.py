@@ -1,0 +1,89 @@
+"""The ConvLSTM that steps the augmented state, behind a small space-time U-Net that widens its view."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, conv2d, interpolate, pad, pixel_shuffle, silu
+
+# The channels of Θ, as departures from the stationary values.
+FORCING, DAMPING, SPREADING, STRETCH, SKEW, NORTH, EAST, STEERING, DRIFT = range(9)
+THETA = 9
+INPUTS = 25 + THETA
+WIDTHS, HIDDEN = (48, 80, 80), 24
+
+Memory = tuple[Tensor, Tensor]
+
+
+class Conv(nn.Module):
+    """A convolution whose weight is a matrix, as the Muon optimiser needs."""
+
+    def __init__(self, before: int, after: int, size: int, gain: float = 1.0) -> None:
+        super().__init__()
+        self.size, fan = size, before * size * size
+        self.weight = nn.Parameter(torch.randn(after, fan) * (gain / math.sqrt(fan)))
+        self.bias = nn.Parameter(torch.zeros(after))
+
+    def forward(self, x: Tensor) -> Tensor:
+        kernel = self.weight.view(len(self.weight), self.size, self.size, -1).permute(0, 3, 1, 2)
+        return conv2d(x, kernel, self.bias, 2 if self.size == 2 else 1, (self.size - 1) // 2)
+
+
+class Block(nn.Module):
+    """A residual step in space, then across the steps `lag` before and after. Time is the batch axis."""
+
+    def __init__(self, width: int, lag: int) -> None:
+        super().__init__()
+        self.lag, self.space, self.time = lag, Conv(width, width, 3, 1.4), Conv(3 * width, width, 1, 0.5)
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = silu(self.space(x)).permute(0, 2, 3, 1)
+        padded = pad(y, (0, 0, 0, 0, 0, 0, self.lag, self.lag))
+        return x + self.time(torch.cat([padded[: len(y)], y, padded[2 * self.lag :]], 3).permute(0, 3, 1, 2))
+
+
+class Network(nn.Module):
+    """Images (time, INPUTS, y, x) to a correction of the state and the next Θ.
+
+    Its last layers start at zero, so that untrained it leaves the exact solution alone.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        half, quarter, eighth = WIDTHS
+        self.enter = Conv(INPUTS, half, 2)
+        self.fine = Block(half, 1)
+        self.down, self.middle = Conv(half, quarter, 2), nn.Sequential(Block(quarter, 1), Block(quarter, 2))
+        self.coarse = nn.Sequential(Block(eighth, 3), Block(eighth, 6))
+        self.middle_again, self.up = Block(quarter, 1), Conv(quarter, half, 1)
+        self.fine_again = Block(half, 1)
+        self.gates = Conv(half + HIDDEN, 4 * HIDDEN, 1)
+        self.recurrent = Conv(HIDDEN, HIDDEN, 3)
+        self.state_head = Conv(half + HIDDEN, 4, 3, 0.0)
+        self.forcing_head = Conv(half + HIDDEN, 1, 1, 0.0)
+        self.dynamics_head = Conv(half + HIDDEN, THETA - 1, 1, 0.0)
+        # How the field, at three degrees of blur, makes up the stream function that steers it.
+        self.stream = nn.Parameter(torch.zeros(3))
+
+    def forward(self, inputs: Tensor, memory: Memory | None) -> tuple[Tensor, Tensor, Memory]:
+        height, width = inputs.shape[2:]
+        inputs = pad(inputs, (0, -width % 8, 0, -height % 8)).contiguous(memory_format=torch.channels_last)
+        fine = self.fine(self.enter(inputs))
+        middle = self.middle(self.down(fine))
+        middle = self.middle_again(middle + _doubled(self.coarse(avg_pool2d(middle, 2))))
+        fine = self.fine_again(fine + _doubled(self.up(middle)))
+
+        hidden, cell = memory or (torch.zeros_like(fine[:, :HIDDEN]),) * 2
+        keep, admit, show, fresh = self.gates(torch.cat([fine, self.recurrent(hidden)], 1)).chunk(4, 1)
+        cell = keep.sigmoid() * cell + admit.sigmoid() * fresh.tanh()
+        hidden = show.sigmoid() * cell.tanh()
+
+        features = torch.cat([fine, hidden], 1)
+        state = pixel_shuffle(self.state_head(features).float(), 2)[:, 0]
+        theta = torch.cat([self.forcing_head(features), self.dynamics_head(features)], 1).float()
+        theta = _doubled(avg_pool2d(theta, 3, 1, 1, count_include_pad=False)).contiguous()
+        return state[:, :height, :width], theta[..., :height, :width], (hidden, cell)
+
+
+def _doubled(x: Tensor) -> Tensor:
+    return interpolate(x, scale_factor=2, mode="bilinear")

@@ -1,0 +1,88 @@
+"""A sparse inverse Cholesky factor of the observations' covariance (Vecchia's approximation).
+
+Each observation is regressed on its nearest predecessors in a random order. The stationary kernel knows no coast,
+so this only preconditions the exact solve.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from xspde.prior.sparse import Sparse
+from xspde.prior.stationary import Kernel
+from xspde.problem import Floats
+
+NEIGHBOURS = 30
+# Small enough for a block's matrices to stay in the cache.
+BLOCK = 512
+GROWTH = 1.3
+
+
+def predecessors(scaled: Floats, count: int) -> NDArray[np.integer]:
+    """For each point, up to `count` near points that come before it, then -1s, and last the point itself."""
+    found = np.full((len(scaled), count + 1), -1)
+    found[:, -1] = np.arange(len(scaled))
+    start = 0
+    while start < len(scaled):
+        stop = min(max(math.ceil(start * GROWTH), count + 1), len(scaled))
+        tree = cKDTree(scaled[:stop], leafsize=32, balanced_tree=False)
+        near = tree.query(scaled[start:stop], min(count + 6, stop))[1].reshape(stop - start, -1)
+        near[near >= np.arange(start, stop)[:, None]] = -1
+        near = np.take_along_axis(near, np.argsort(near < 0, axis=1, kind="stable")[:, :count], 1)
+        found[start:stop, : near.shape[1]] = near
+        start = stop
+    return found
+
+
+class Neighbourhoods:
+    """Which observations each one is regressed on. `size` (points, 3) is a step and a cell at each point."""
+
+    def __init__(self, position: Floats, size: Floats, scales: tuple[float, float], like: Tensor) -> None:
+        order = np.random.default_rng(0).permutation(len(position))
+        scaled = position * np.median(size, 0) / [scales[0], scales[1], scales[1]]
+        found = predecessors(scaled[order], NEIGHBOURS)
+        index = np.empty_like(found)
+        index[order] = order[np.where(found < 0, found[:, -1:], found)]
+        used = np.empty(found.shape, bool)
+        used[order] = found >= 0
+        self.index, self.used = (torch.from_numpy(v).to(like.device) for v in (index, used))
+        self.position, self.size = (torch.from_numpy(v).to(like) for v in (position - position.mean(0), size))
+        starts = np.arange(len(position) + 1) * index.shape[1]
+        numbered = scipy.sparse.csr_array((np.arange(index.size), index.ravel(), starts), (len(position),) * 2)
+        self.rows, self.columns = Sparse.of(numbered, self.index), Sparse.of(numbered.T, self.index)
+
+
+class Preconditioner:
+    """Approximately (H Q⁻¹ Hᵀ + R)⁻¹. `drift` (points, 2) and `scale` (points,) follow a steered main component."""
+
+    def __init__(
+        self, near: Neighbourhoods, kernel: Kernel, variance: Tensor, drift: Tensor | None, scale: Tensor | None
+    ) -> None:
+        rows = []
+        for start in range(0, len(variance), BLOCK):
+            block = slice(start, start + BLOCK)
+            index, used = near.index[block], near.used[block]
+            offset = (near.position[index] - near.position[block, None]) * near.size[block, None]
+            covariance = kernel(
+                offset, None if drift is None else drift[block], None if scale is None else scale[index]
+            )
+            covariance *= used[:, None] & used[:, :, None]
+            diagonal = covariance.diagonal(dim1=1, dim2=2)
+            # The second part covers the rounding of the kernel's tables.
+            diagonal += variance[index] + 3e-6 * diagonal
+            root, failed = torch.linalg.cholesky_ex(covariance)
+            last = torch.zeros_like(diagonal)
+            last[:, -1] = 1
+            row = torch.linalg.solve_triangular(root.mT, last[..., None], upper=True)[..., 0]
+            rows.append(torch.where(failed[:, None] > 0, last * diagonal.rsqrt(), row))
+        entries = torch.cat(rows).flatten()
+        self._root = Sparse(near.rows.columns, near.rows.starts, entries)
+        self._transposed = Sparse(near.columns.columns, near.columns.starts, entries[near.columns.weights])
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        return self._transposed @ (self._root @ residual)

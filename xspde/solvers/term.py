@@ -1,0 +1,127 @@
+"""One component of the prior laid out over a patch: its lattice, its SPDE, and how observations and the map read it."""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from xspde.prior import levelling
+from xspde.prior.lattice import Lattice
+from xspde.prior.noise import white_noise
+from xspde.prior.sparse import Sparse
+from xspde.prior.spde import Parameters, Spde, smoother
+from xspde.prior.stationary import Stationary, scales, unit_tensor, waves
+from xspde.problem import Floats, Geometry, Window
+
+# The lattice overhangs the data by a correlation length, within these counts of its own cells.
+PADDING = (2, 12)
+# A colour shorter than this share of a lattice cell changes nothing that the lattice resolves.
+SHORTEST_COLOUR = 0.15
+# A component far wider than a basin acts there through its gradients, which a full levelling would weaken.
+BROAD_SLACK = 2.0
+
+
+class Term:
+    """Component number `index` of `prior`, over `box`, observed at `position`."""
+
+    def __init__(
+        self, prior: Stationary, index: int, geometry: Geometry, box: Window, start: int, unit: float, like: Tensor
+    ) -> None:
+        self.component = component = prior.components[index]
+        self.index, self._geometry = index, geometry
+        padding = (
+            int(np.clip(math.ceil(min(scales(component)[1], 1e4) / component.factor), *PADDING)) * component.factor
+        )
+        self.lattice = lattice = Lattice(geometry, box.grow((0, padding, padding)), component.factor, unit, like)
+
+        early, boost = levelling.spin_up(component)
+        stride = component.stride
+        self.first = min(start // stride - early, box.start[0] // stride - (early + 2) // 3)
+        self.steps = -(-(box.stop[0] - 1) // stride) + 1 - self.first if component.order else 1
+
+        shape = torch.stack(unit_tensor(*like.new_tensor([prior.stretch, prior.skew])))
+        shape = shape[None, :, None, None].expand(-1, -1, *lattice.shape)
+        drift = prior.drift if index == 0 else (0.0, 0.0)
+        self.amplitude = levelling.gain(lattice, component, shape, BROAD_SLACK if index else 1.0) / lattice.root_area
+        self.tau = component.std / math.sqrt(waves(component, drift)[0].sum())
+        self._boost = like.new_tensor([boost] + [1.0] * (self.steps - 1))[:, None, None]
+        rate, ones = component.rate * stride, like.new_ones(1, *lattice.shape)
+        self.stationary = Parameters(
+            damping=rate * ones,
+            diffusion=rate * component.length**2 * component.alpha / 2 * shape,
+            advection=like.new_tensor(drift)[None, :, None, None] * ones if any(drift) else None,
+            forcing=self.tau * ones,
+        )
+        coloured = component.colour > SHORTEST_COLOUR * component.factor
+        self._colour = smoother(lattice, component.colour**2 * shape) if coloured else None
+        self._set(self.stationary)
+
+    def _set(self, parameters: Parameters) -> None:
+        self.parameters = parameters
+        boosted = replace(parameters, forcing=parameters.forcing * self._boost)
+        self.spde = Spde(self.lattice, boosted, self.steps, self.component.order, self.component.alpha, self._colour)
+
+    def steered(self, parameters: Parameters) -> Self:
+        """The same term under other parameters."""
+        other = copy.copy(self)
+        other._set(parameters)
+        return other
+
+    def _between_steps(self, time: Floats) -> tuple[np.ndarray, np.ndarray, Floats]:
+        at = (time / self.component.stride - self.first).clip(0, self.steps - 1)
+        before = at.astype(int)
+        return before, np.minimum(before + 1, self.steps - 1), at - before
+
+    def reader(self, position: Floats) -> "Reader":
+        """The reading of this term at positions (points, 3)."""
+        space, size = self.lattice.at_points(position[:, 1:]).tocoo(), self.lattice.size
+        before, after, share = (v[space.row] for v in self._between_steps(position[:, 0]))
+        entries = np.r_[space.data * (1 - share), space.data * share]
+        rows, columns = np.r_[space.row, space.row], np.r_[before * size + space.col, after * size + space.col]
+        used = entries > 0
+        matrix = scipy.sparse.csr_array(
+            (entries[used], (rows[used], columns[used])), (len(position), self.steps * size)
+        )
+        return Reader(matrix, self.amplitude)
+
+    def at_steps(self, values: Tensor, time: Floats) -> Tensor:
+        """Values along this term's steps, interpolated to times of the grid."""
+        before, after, share = (torch.from_numpy(v).to(values.device) for v in self._between_steps(time))
+        return torch.lerp(values[before], values[after], share.to(values).view(-1, *[1] * (values.ndim - 1)))
+
+    def refined(self, values: Tensor, window: Window) -> Tensor:
+        """Values (steps, slots, batch) on the window's cells, as (batch, time, y, x)."""
+        values = self.at_steps(values.expand(self.steps, -1, -1), np.arange(window.start[0], window.stop[0]) * 1.0)
+        cells = Sparse.of(self.lattice.at_window(window), values) @ values.permute(1, 2, 0).flatten(1)
+        return cells.view(*window.shape[1:], -1, window.shape[0]).permute(2, 3, 0, 1)
+
+    def on_window(self, state: Tensor, window: Window) -> Tensor:
+        return self.refined(state * self.amplitude[:, None], window)
+
+    def noise(self, seed: int, keys: list[tuple[int, ...]]) -> Tensor:
+        """White noise (steps, slots, batch), the same wherever patches overlap."""
+        lattice, columns = self.lattice, self.lattice.columns
+        if self._geometry.periodic:
+            columns = columns * lattice.factor % self._geometry.shape[1] // lattice.factor
+        axes = np.arange(self.steps) + (self.first if self.component.order else 0), lattice.rows, columns
+        images = lattice.tensor(np.stack([white_noise(seed, (*key, self.index), axes) for key in keys]))
+        return lattice.vector(images).permute(1, 2, 0).contiguous()
+
+
+class Reader:
+    """The paper's observation operator H for one term, and its transpose."""
+
+    def __init__(self, matrix: scipy.sparse.csr_array, amplitude: Tensor) -> None:
+        self._forward, self._backward = Sparse.of(matrix, amplitude), Sparse.of(matrix.T, amplitude)
+        self._amplitude = amplitude[:, None]
+
+    def __call__(self, state: Tensor) -> Tensor:
+        return self._forward @ (state * self._amplitude).flatten(0, 1)
+
+    def transposed(self, values: Tensor) -> Tensor:
+        return (self._backward @ values).unflatten(0, (-1, len(self._amplitude))) * self._amplitude
