@@ -88,7 +88,7 @@ def main() -> None:
     year, start = archive(365, 720, 1440).to_dataset(), time.perf_counter()
     result = year.spde.interpolate(model=model)
     seconds = time.perf_counter() - start
-    print(f"graph of a global quarter-degree year: {seconds:.1f} s, patch {result.patch}")
+    print(f"graph of a global quarter-degree year: {seconds:.1f} s, patch {result.xspde_patch}")
     print(f"30 such years at the cost above: {30 * year.ssh.size * cost / 3600:.1f} hours on this machine")
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.ndimage import uniform_filter
-from xspde.model import Model
 
+from xspde.model import Model
 from xspde.problem import PARAMETER_FIELDS
 
 HALO = (2, 3, 3)
@@ -108,11 +108,13 @@ class BoxPosterior:
 class BoxModel(Model):
     """Stands in for a fitted model on the grid of `wave`."""
 
-    name, units, step, cell, attributes, solver, token = "ssh", "m", 86400.0, (27e3, 27e3), {}, None, None
+    name, units, step, cell, attributes, solver, token = "ssh", "m", 86400.0, (27e3, 27e3), None, None, None
 
     def __init__(self, solver=None, **changes):
         solver = solver or BoxSolver()
-        self.__dict__.update(solver=solver, token=solver.token, **changes)
+        self.__dict__.update(
+            solver=solver, token=solver.token, attributes={"xspde_model_token": solver.token}, **changes
+        )
 
     def to_bytes(self):
         return self.token.encode()

@@ -20,7 +20,7 @@ ROWS = [
     {"patches", "tutorial", "metrics"},
     {"data", "solvers"},
     {"prior"},
-    {"problem"},
+    {"problem", "files"},
 ]
 RANK = {part: rank for rank, row in enumerate(ROWS) for part in row}
 BANNED = {

@@ -52,7 +52,7 @@ def test_a_store_holds_what_interpolate_and_simulate_give(data, store, box, zarr
     assert zarr.open_group(store).metadata.zarr_format == zarr_format
     xr.testing.assert_equal(stored.drop_dims("realization"), expected)
     xr.testing.assert_equal(stored.ssh_members, data.spde.simulate(34, seed=2, **options).ssh)
-    assert stored.observations_used == expected.observations_used and "status" not in stored.attrs
+    assert stored.observations_used == expected.observations_used and "xspde_status" not in stored.attrs
 
 
 @pytest.mark.parametrize("as_mapper", [False, True])
@@ -79,7 +79,7 @@ def test_a_full_disk_loses_no_finished_work(data, store, box, room, zarr_format)
         data.spde.to_zarr(FillingDisk(store, room), **options)
     if room == 75:
         partial = xr.open_zarr(store)
-        assert partial.status == "unfinished" and 0 < partial.ssh.notnull().mean() < 1
+        assert partial.xspde_status == "unfinished" and 0 < partial.ssh.notnull().mean() < 1
         xr.testing.assert_equal(partial.fillna(expected), expected)
         box.solver.log.unlink()
     xr.testing.assert_equal(data.spde.to_zarr(store, **options), expected)

@@ -28,7 +28,7 @@ def test_the_three_bare_calls_share_one_fit(fits):
     before = ds.copy(deep=True)
     ds.spde.fit()
     maps, members = ds.spde.interpolate(), ds.spde.simulate(3)
-    assert len(fits) == 1 and maps.model_origin == members.model_origin == "stored by an earlier fit"
+    assert len(fits) == 1 and maps.xspde_model_origin == members.xspde_model_origin == "stored by an earlier fit"
     assert list(maps) == ["ssh", "ssh_standard_error", *(f"ssh_{name}" for name in PARAMETER_FIELDS)]
     assert members.ssh.dims == ("realization", "time", "lat", "lon")
     xr.testing.assert_identical(ds, before)
@@ -45,9 +45,9 @@ def test_a_stored_model_survives_selection_and_pickling_and_is_not_written(fits,
         ds.copy(deep=True),
         pickle.loads(pickle.dumps(ds)),
     ):
-        assert kept.spde.interpolate(scattered(wave()), mask=True).model_origin == "stored by an earlier fit"
+        assert kept.spde.interpolate(scattered(wave()), mask=True).xspde_model_origin == "stored by an earlier fit"
     ds.to_netcdf(tmp_path / "ds.nc")
-    assert xr.load_dataset(tmp_path / "ds.nc").spde.interpolate().model_origin == "fitted in this call"
+    assert xr.load_dataset(tmp_path / "ds.nc").spde.interpolate().xspde_model_origin == "fitted in this call"
 
 
 def test_only_an_explicit_fit_stores_a_model_and_the_argument_wins(fits, box):
@@ -55,7 +55,7 @@ def test_only_an_explicit_fit_stores_a_model_and_the_argument_wins(fits, box):
     data.spde.interpolate()
     assert not data.encoding
     data.spde.fit()
-    assert data.spde.interpolate(model=box).model_origin == "passed as model="
+    assert data.spde.interpolate(model=box).xspde_model_origin == "passed as model="
     assert box.solver.notes("condition")
 
 
@@ -72,7 +72,7 @@ def test_a_stored_model_that_no_longer_matches_is_fitted_anew(fits, change, caus
     data = gappy(wave())
     data.spde.fit()
     with pytest.warns(UserWarning, match=f"no longer matches.*{cause}"):
-        assert change(data).spde.interpolate().model_origin == "fitted in this call"
+        assert change(data).spde.interpolate().xspde_model_origin == "fitted in this call"
     assert len(fits) == 2
 
 

@@ -45,16 +45,20 @@ def test_adding_steps_moves_no_earlier_patch():
 
 @pytest.mark.parametrize("shape", [(42, 128, 128), (21, 128, 344), (240, 33, 49)])
 def test_a_small_grid_is_one_piece(shape):
-    assert choose_core(shape[1:], (10, 24, 24), steps=shape[0]) == shape
+    assert np.greater_equal(choose_core(shape, (10, 24, 24)), shape).all()
 
 
 def test_a_default_patch_of_a_global_grid_fits_the_budget_and_is_not_mostly_halo():
-    core = choose_core((720, 1440), (6, 12, 12), steps=365)
+    core = choose_core((365, 720, 1440), (6, 12, 12))
     solved = math.prod(size + 2.5 * reach for size, reach in zip(core, (6, 12, 12), strict=True))
     assert solved <= PATCH_CELLS
     assert math.prod(core) > 0.4 * solved
 
 
+def test_an_archive_begun_with_one_day_has_patches_that_suit_years():
+    assert choose_core((1, 700, 1400), (6, 12, 12), growing=True) == choose_core((9000, 700, 1400), (6, 12, 12))
+
+
 def test_sizes_that_the_user_gives_are_kept():
-    core = choose_core((720, 1440), (6, 12, 12), (30, None, 96), steps=365)
+    core = choose_core((365, 720, 1440), (6, 12, 12), (30, None, 96))
     assert (core[0], core[2]) == (30, 96)

@@ -138,12 +138,12 @@ class Writer:
         elif record["job"] != job:
             self._reopen(archive, Job(**record["job"]))
             record |= {"job": job, "finished": False}
-        attrs = provenance(plan, model, record["origin"]) | {"job_token": self._job.token}
+        attrs = provenance(plan, model, record["origin"]) | {"xspde_job_token": self._job.token}
         if self.contents.members:
-            attrs |= {"seed": self.contents.seed, "conditional": self.contents.conditional}
+            attrs |= {"xspde_seed": self.contents.seed, "xspde_conditional": self.contents.conditional}
         if not record["finished"]:
             ledger.commit(record)
-            archive.lay_out(attrs | {"status": "unfinished"}, record["zarr_format"])
+            archive.lay_out(attrs | {"xspde_status": "unfinished"}, record["zarr_format"])
             archive.fill(self.progress)
             archive.lay_out(attrs | count_attributes(self.inputs, *archive.counts()), record["zarr_format"])
             ledger.commit(record | {"finished": True})
@@ -216,7 +216,9 @@ class Writer:
                 attrs = existing.attrs
         except OSError:
             return False
-        return attrs.get("job_token") == self._job.token and (model is None or attrs["model_token"] == model.token)
+        return attrs.get("xspde_job_token") == self._job.token and (
+            model is None or attrs["xspde_model_token"] == model.token
+        )
 
     def _protect_inputs(self, destination: Path) -> None:
         for data in [self.obj, *(self.obs if isinstance(self.obs, list | tuple) else [self.obs])]:

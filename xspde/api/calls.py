@@ -41,7 +41,7 @@ def fit(
     method: Literal["neural", "exact"] = "neural",
     alpha: float | None = None,
     order: int | None = None,
-    network: Literal["paper"] | Mapping[str, Any] | None = None,
+    network: Literal["untrained", "paper"] | None = None,
     max_seconds: float | None = None,
     checkpoint: str | PathLike[str] | None = None,
     seed: int = 0,
@@ -69,7 +69,8 @@ def fit(
     alpha, order
         The prior's smoothness in space, from 1 to 4, and in time, 1 or 2. By default the held-out score decides.
     network
-        ``"paper"`` for the paper's own set-up of the neural solver, or single settings by name.
+        By default the training starts from the weights that come with the package. ``"untrained"`` starts without
+        them, and ``"paper"`` is the paper's own set-up.
     max_seconds
         Train for this long. Without it the amount of work is fixed, and one seed gives one model.
     checkpoint
@@ -223,7 +224,7 @@ def simulate(
         members, counts = plan.layers(member_requests(n, seed, bool(conditional))), report_dropped(inputs.dropped)
     else:
         members, counts = _compute(plan, Request((), range(n), seed, bool(conditional)))
-    attrs |= counts | {"seed": seed, "conditional": bool(conditional)}
+    attrs |= counts | {"xspde_seed": seed, "xspde_conditional": bool(conditional)}
     return _writer(obj)(inputs.target, {"members": members}, attrs)
 
 

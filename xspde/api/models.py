@@ -82,9 +82,8 @@ def provenance(plan: Plan, model: Model, origin: str) -> dict[str, Any]:
     sizes = zip(plan.inputs.target.dims, plan.layout.core, strict=True)
     return {
         **model.attributes,
-        "model_origin": origin,
-        "model_token": model.token,
-        "patch": ", ".join(f"{dim}: {size}" for dim, size in sizes if dim is not None),
+        "xspde_model_origin": origin,
+        "xspde_patch": ", ".join(f"{dim}: {size}" for dim, size in sizes if dim is not None),
         "observation_sources": " ".join(source.label for source in plan.inputs.sources),
     }
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.ndimage import map_coordinates
 
 from xspde.data import Grid
@@ -33,7 +34,7 @@ class Background:
     def holding(self, values: Floats | None) -> Self:
         return replace(self, values=values)
 
-    def at(self, t: Floats, y: Floats, x: Floats) -> Floats:
+    def at(self, t: NDArray, y: NDArray, x: NDArray) -> Floats:
         """Linear interpolation, constant beyond the ends."""
         entry = np.interp(t, self.steps, np.arange(len(self.steps)))
         where = np.broadcast_arrays(entry, y - self.corner[0], x - self.corner[1])

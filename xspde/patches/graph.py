@@ -31,15 +31,15 @@ MEMBER_CHUNK = 2 * BATCH
 
 
 def lay_patches(target: Target, solver: Any, patch: Mapping[str, int] | None, growing: bool = False) -> Layout:
-    """The layout for the user's `patch=`. With `growing`, it does not depend on the length of the period."""
+    """The layout for the user's `patch=`. With `growing`, it must also suit a much longer period."""
     grid = target.grid
     geometry = grid.geometry(np.ones(grid.shape[1:], bool), False)
     halo: Triple = solver.halo(geometry)
-    core = choose_core(grid.shape[1:], halo, patch_sizes(target, patch), None if growing else grid.shape[0])
+    core = choose_core(grid.shape, halo, patch_sizes(target, patch), growing)
     return Layout.lay(grid.steps, geometry, core, halo)
 
 
-def patch_sizes(target: Target, patch: Mapping[str, int] | None) -> tuple[int | None, ...]:
+def patch_sizes(target: Target, patch: Mapping[Any, int] | None) -> tuple[int | None, ...]:
     """The sizes that `patch=` asks for along (time, y, x)."""
     names = [dim for dim in target.dims if dim is not None]
     example = f"for example patch={dict(zip(names[::-1], (96, 96, 30), strict=False))}"
@@ -128,7 +128,7 @@ class Plan:
             tasks.call((name, *where), operator.setitem, result, place, TaskRef((lazy.name, *where)))
         chunks = list(tasks.layer)
         counts = [tasks.call((f"count-{name}", *at), _count, gathered).key for at, gathered in self.observed.items()]
-        _, counted = dask.threaded.get(tasks.graph(name), [chunks, counts], num_workers=workers)
+        counted = dask.threaded.get(tasks.graph(name), counts + chunks, num_workers=workers)[: len(counts)]
         return result, sum(used for used, _ in counted), sum(outliers for _, outliers in counted)
 
     @cached_property

@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xspde.problem import Floats, Geometry, Window
 
@@ -38,7 +39,7 @@ class Cut:
 class Span:
     """A patch along one axis: the positions of its entries, and their blending weights."""
 
-    positions: Floats
+    positions: NDArray
     weights: Floats
     cuts: tuple[Cut, ...]
 
@@ -59,7 +60,7 @@ class Axis:
     chunks: tuple[int, ...]
 
     @classmethod
-    def lay(cls, positions: Floats, core: int, overlap: int, periodic: bool = False) -> Self:
+    def lay(cls, positions: NDArray, core: int, overlap: int, periodic: bool = False) -> Self:
         """Cut ascending positions, which only in time may be fractional or have gaps, into overlapping spans."""
         count, length = len(positions), math.floor(positions[-1]) + 1
         overlap = min(overlap, core, length)
@@ -127,7 +128,7 @@ class Layout:
     @cached_property
     def patches(self) -> list[Patch]:
         """The patches, with time varying slowest."""
-        return [Patch(spans) for spans in itertools.product(*(axis.spans for axis in self.axes))]
+        return [Patch((t, y, x)) for t, y, x in itertools.product(*(axis.spans for axis in self.axes))]
 
     @property
     def largest(self) -> int:
@@ -137,31 +138,35 @@ class Layout:
 
 
 def choose_core(
-    shape: tuple[int, int], halo: Triple, wanted: tuple[int | None, ...] = (None, None, None), steps: int | None = None
+    shape: Triple, halo: Triple, wanted: tuple[int | None, ...] = (None, None, None), growing: bool = False
 ) -> Triple:
     """The core that spends least on halos within `PATCH_CELLS`, keeping the sizes in `wanted`.
 
-    Without `steps` the choice suits a period of any length, as an archive that grows needs.
+    With `growing`, the core must also suit the longer period that an archive may be extended to.
     """
-    if steps is not None and steps <= LONGEST_CORE and steps * math.prod(shape) <= ONE_PIECE_CELLS and not any(wanted):
-        return steps, *shape
+    steps, *plane = shape
     margin = [2 * reach + _overlap(reach) for reach in halo]
-    choices = [
-        [min(size, length)] if size else _even_parts(length, smallest=extra)
-        for size, length, extra in zip(wanted[1:], shape, margin[1:], strict=True)
-    ]
 
-    def complete(rows: int, columns: int) -> tuple[tuple[float, float], Triple]:
+    def complete(rows: int, columns: int) -> tuple[int, float, Triple]:
+        """The patch's size if that is over the budget, its cost for each cell of the core, and the core."""
         # Along an axis that is not cut, the halo lies outside the grid and holds few observations.
         area = math.prod(
             size + (extra if size < length else extra // 2)
-            for size, length, extra in zip((rows, columns), shape, margin[1:], strict=True)
+            for size, length, extra in zip((rows, columns), plane, margin[1:], strict=True)
         )
         length = wanted[0] or max(min(PATCH_CELLS // area - margin[0], LONGEST_CORE), margin[0])
         cells = area * (length + margin[0])
-        return (max(cells, PATCH_CELLS), cells / (length * rows * columns)), (length, rows, columns)
+        return max(cells, PATCH_CELLS), cells / (length * rows * columns), (length, rows, columns)
 
-    return min(itertools.starmap(complete, itertools.product(*choices)))[1]
+    cells, _, whole = complete(*plane)
+    small = steps <= LONGEST_CORE and math.prod(shape) <= ONE_PIECE_CELLS
+    if small and not any(wanted) and not (growing and cells > 2 * PATCH_CELLS):
+        return max(steps, whole[0]), *whole[1:]
+    choices = [
+        [min(size, length)] if size else _even_parts(length, smallest=extra)
+        for size, length, extra in zip(wanted[1:], plane, margin[1:], strict=True)
+    ]
+    return min(itertools.starmap(complete, itertools.product(*choices)))[2]
 
 
 def _even_parts(length: int, smallest: int) -> list[int]:
@@ -180,7 +185,7 @@ def _fade_in(distance: Floats, overlap: int) -> Floats:
     return np.sin(np.pi / 2 * share) ** 2
 
 
-def _cuts(entries: np.ndarray, core: int) -> tuple[Cut, ...]:
+def _cuts(entries: NDArray[np.integer], core: int) -> tuple[Cut, ...]:
     breaks = np.flatnonzero((np.diff(entries) != 1) | (np.diff(entries // core) != 0)) + 1
     cuts = []
     for first, last in itertools.pairwise([0, *breaks.tolist(), len(entries)]):

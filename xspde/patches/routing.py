@@ -45,7 +45,7 @@ class Tiles:
             np.array([min(b.start, (a.stop + b.start) // 2) for a, b in itertools.pairwise(axis.spans)], int)
             for axis in layout.axes
         )
-        return cls(edges, Window((0, 0, 0), grid.shape).grow(layout.halo), period_of(grid))
+        return cls(edges, Window((0, 0, 0), grid.shape).grow(layout.halo), grid.shape[2] if grid.periodic else None)
 
     def locate(self, position: Floats) -> NDArray[np.integer]:
         nearest = np.floor(position.T + 0.5)
@@ -117,7 +117,7 @@ class Gatherer:
         if self.screening and len(points):
             context = overview.context[~overview.context.inside(window) & (len(points) < CONTEXT)]
             keep = screen(Points.join([points, context]))[: len(points)]
-        own = (tile == self.tiles.locate(points.position).T).all(axis=1)
+        own = np.equal(self.tiles.locate(points.position).T, tile).all(axis=1)
         if self.tiles.period:
             own &= np.floor(points.position[:, 2] + 0.5) // self.tiles.period == 0
         used, outliers = int((own & keep).sum()), int((own & ~keep).sum())
@@ -160,11 +160,7 @@ def route(tasks: Tasks, name: str, inputs: Inputs, number: int, layout: Layout, 
     return observed
 
 
-def period_of(grid: Grid) -> int | None:
-    return grid.shape[2] if grid.periodic else None
-
-
-def select(points: Points, window: Window, period: int | None) -> Points:
+def select(points: Points, window: Window, period: int | None = None) -> Points:
     """The points in a window, with copies shifted by the period where it overhangs a periodic seam."""
     turns = range(window.start[2] // period, (window.stop[2] - 1) // period + 1) if period else [0]
     copies = [replace(points, position=points.position + (0, 0, n * (period or 0))) if n else points for n in turns]
@@ -197,13 +193,11 @@ def _lazy_blocks(
     for i, block in enumerate(part.blocks):
         if not isinstance(block.points, Delayed):
             continue
-        first, stop = block.extent.start[0], block.extent.stop[0]
-        if isinstance(survey, Survey):
-            first, stop = survey.periods[i][0], survey.periods[i][1] + 1
-        if stop - first >= UNBOUNDED:
+        first, stop = survey.periods[i] if isinstance(survey, Survey) else (block.extent.start[0], block.extent.stop[0])
+        if isinstance(survey, Delayed) and stop - first >= UNBOUNDED:
             undated[i] = block.points
         elif first < tiles.reach.stop[0] and stop > tiles.reach.start[0]:
-            dated.append((_during(block.extent, int(first), int(stop)), block.points))
+            dated.append((_during(block.extent, first, stop), block.points))
     values = [value for _, value in dated]
     if values and isinstance(survey, Delayed):
         values = read_again(values, name)
@@ -231,8 +225,8 @@ class _Unread:
 
     def read(self, survey: Survey, window: Window) -> Points:
         periods = {i: survey.periods[i] for i in self.blocks}
-        wanted = [self.blocks[i] for i, (a, b) in periods.items() if a < window.stop[0] and b >= window.start[0]]
-        picked = [dask.delayed(select)(block, window, None) for block in wanted]
+        wanted = [self.blocks[i] for i, (a, b) in periods.items() if a < window.stop[0] and b > window.start[0]]
+        picked = [dask.delayed(select)(block, window) for block in wanted]
         # Data persisted on a cluster can only be reached through its scheduler.
         return _join(*dask.compute(*picked, scheduler=None if futures_of(wanted) else "synchronous"))
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 import dask
 import numpy as np
 from dask.base import tokenize
-from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from xspde.data import Block, Grid, Source, screen
@@ -116,11 +115,8 @@ def _sample(part: Slice, window: Window) -> Floats:
 
 
 def _load(blocks: Sequence[Block], window: Window) -> Points:
-    picked = [
-        (dask.delayed(select, pure=True) if isinstance(block.points, Delayed) else select)(block.points, window, None)
-        for block in blocks
-        if _overlap(block.extent, window)
-    ]
+    near = [block.points for block in blocks if _overlap(block.extent, window)]
+    picked = [select(p, window) if isinstance(p, Points) else dask.delayed(select)(p, window) for p in near]
     return in_order(Points.join([no_points(), *dask.compute(*picked, traverse=False)]))
 
 

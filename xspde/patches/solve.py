@@ -132,5 +132,8 @@ def _at_steps(field: Floats, steps: Floats) -> Floats:
 
 def _run(jobs: list[Callable[[], None]], threads: int) -> None:
     """Batches side by side on one thread each use the cores better than torch does within a batch."""
-    scheduler = "threads" if threads > 1 else "synchronous"
-    dask.compute(*(dask.delayed(job)() for job in jobs), scheduler=scheduler, num_workers=threads)
+    if min(threads, len(jobs)) > 1:
+        dask.compute(*(dask.delayed(job)() for job in jobs), scheduler="threads", num_workers=threads)
+    else:
+        for job in jobs:
+            job()

@@ -4,13 +4,13 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
-from xspde.data import Block
+from xspde.data import UNBOUNDED, Block
 from xspde.patches.tasks import reduce
 from xspde.problem import Points, Window
 
@@ -24,14 +24,14 @@ class Survey:
 
     `counts` and `checksums` have an entry for all that precedes the window, one for each step, and one for all that
     follows. `sample` is drawn from the points in the window, and topped up with the nearest outside. `periods` holds
-    the first and last step of each block.
+    the range of steps of each block.
     """
 
     window: Window
     counts: NDArray[np.int64]
     checksums: NDArray[np.uint64]
     sample: Points
-    periods: tuple[tuple[float, float], ...]
+    periods: tuple[tuple[int, int], ...]
 
     @classmethod
     def of(cls, window: Window, points: Points) -> Self:
@@ -42,7 +42,7 @@ class Survey:
         np.add.at(
             checksums, entry, _hash(*points.position.round(5).T, points.value, np.nan_to_num(points.error), labels)
         )
-        period = (nearest.min(initial=np.inf), nearest.max(initial=-np.inf))
+        period = (int(nearest.min()), int(nearest.max()) + 1) if len(points) else (UNBOUNDED, UNBOUNDED)
         return cls(window, np.bincount(entry, minlength=length + 2), checksums, _draw(points, window), (period,))
 
     @classmethod
@@ -59,7 +59,7 @@ class Survey:
 
 def survey(blocks: Sequence[Block], window: Window, token: str) -> Survey | Delayed:
     """The survey of the blocks, lazy if any of them is."""
-    values = [block.points for block in blocks] or [no_points()]
+    values: list[Any] = [block.points for block in blocks] or [no_points()]
     if any(isinstance(value, Delayed) for value in values):
         return reduce(f"survey-{token}", partial(Survey.of, window), Survey.merge, values)
     return Survey.merge(*(Survey.of(window, value) for value in values))
