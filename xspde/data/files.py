@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeAlias
 
 import fsspec
+import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -80,7 +81,7 @@ def _open(url: str, chunks: Mapping | str | None, dayfirst: bool | None) -> Open
             return pd.read_parquet(url)
         content = mark + file.read()
     if mark in NETCDF_MARKS:
-        return xr.open_dataset(content, engine="netcdf4", chunks=chunks)
+        return xr.load_dataset(xr.backends.NetCDF4DataStore(netCDF4.Dataset("in memory", memory=content)))
     if mark in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"GRIB"):
         raise ValueError("it is a workbook or a GRIB file. Save it as CSV or NetCDF, or open it with pandas or xarray.")
     return read_delimited(content, dayfirst)

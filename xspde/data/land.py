@@ -159,7 +159,8 @@ def _judge(seen: NDArray[np.bool_], counts: NDArray, observed: bool) -> NDArray[
         too_few = (observed and len(cover) < MIN_STEPS) or np.prod(1 - cover) > MAX_HIDDEN
         if scattered or too_few:
             sea[index] = True
-            unsure += 0 if scattered and cells.mean() < 0.5 else int((~cells).sum())
+            binned = scattered and cover.mean() * cells.mean() < SPARSE
+            unsure += 0 if binned else int((~cells).sum())
     if unsure:
         warnings.warn(
             f"{unsure} cells are missing at every time, but there are too few steps to tell land from cloud, so every "

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from numbers import Real
+from typing import Any
 
 import dask.array
 import numpy as np
@@ -60,6 +62,8 @@ def make_grid(
     if not fields:
         raise ValueError("There are no observations to make a grid for. Pass at least one.")
     first = fields[0]
+    if var is not None and first.key != UNNAMED and spelled_like(var, [field.key for field in fields]) is None:
+        raise ValueError(f"var={var!r} is not among the observations' variables. Did you mean {first.key!r}?")
     degrees = first.axes.lon is not None
     if any((field.axes.lon is not None) != degrees for field in fields):
         raise ValueError("Some sources have longitudes and others only x and y. Make the grid from one kind.")
@@ -199,19 +203,25 @@ def _first_and_last(variable: xr.Variable) -> tuple:
     return times.min(), times.max()
 
 
-def _date_range(first: object, last: object, freq: object, exact: bool) -> pd.Index:
+def _date_range(first: Any, last: Any, freq: object, exact: bool) -> pd.Index:
     offset = pd.tseries.frequencies.to_offset(freq)
     if offset.n <= 0:
         raise ValueError("it is not positive")
     if isinstance(first, np.datetime64):
         first, last = pd.Timestamp(first), pd.Timestamp(last)
+    span = partial(
+        xr.date_range,
+        freq=offset.freqstr,
+        calendar=getattr(first, "calendar", "standard"),
+        use_cftime=not isinstance(first, pd.Timestamp),
+    )
     if exact:
-        return xr.date_range(first, last, freq=offset.freqstr)
+        return span(first, last)
     if isinstance(first, pd.Timestamp):
         start = first.floor(offset) if isinstance(offset, pd.offsets.Tick) else offset.rollback(first.normalize())
     else:
-        start = first.replace(hour=0, minute=0, second=0, microsecond=0)  # type: ignore[attr-defined]
+        start = first.replace(hour=0, minute=0, second=0, microsecond=0)
         start = start if isinstance(offset, pd.offsets.Tick | pd.offsets.Day) else start.replace(day=1)
-    times = xr.date_range(start, last, freq=offset.freqstr)
+    times = span(start, last)
     reaches = len(times) and times[-1] >= last
-    return times if reaches else xr.date_range(start, periods=len(times) + 1, freq=offset.freqstr)
+    return times if reaches else span(start, periods=len(times) + 1)
