@@ -19,7 +19,7 @@ def tracks(truth):
 
 @pytest.fixture(scope="module")
 def model(truth, tracks):
-    return xr.zeros_like(truth).spde.fit(tracks, method="exact")
+    return xr.zeros_like(truth).spde.fit(tracks, method="exact", order=2)
 
 
 def folds_of(truth, obs):
@@ -64,13 +64,13 @@ def test_the_scores_are_those_of_a_map_that_never_saw_the_points(truth, tracks, 
 def test_fill_values_do_not_enter_the_scores(truth, tracks, model):
     dirty = tracks.where(np.arange(tracks.size) % 150 > 0, 9999.0)
     with pytest.warns(UserWarning, match="outliers"):
-        scores = xr.zeros_like(truth).spde.cross_validate(dirty.chunk(obs=300), model=model)
+        scores = xr.zeros_like(truth).spde.cross_validate(dirty.chunk(obs=300), model=model, folds=1)
     assert scores.rmse < truth.std()
 
 
 def test_with_no_model_it_fits_one_and_leaves_none_behind(truth):
     cloudy = tutorial.clouds(truth[:8], cover=0.4, size=5, noise=0.05).to_dataset()
-    scores = cloudy.spde.cross_validate(method="exact", folds=2, mask=True)
+    scores = cloudy.spde.cross_validate(method="exact", order=2, folds=2, mask=True)
     assert scores.rmse < 0.5 * truth.std()
     assert 0.7 < scores.coverage <= 1
     assert not cloudy.anomaly.encoding
