@@ -89,7 +89,7 @@ class FourDVarNet(nn.Module):
         super().__init__()
         self.prior, self.log_weight = prior, nn.Parameter(torch.zeros(()))
         self.gates = nn.Conv2d(WINDOW + WIDTH, 4 * WIDTH, 3, padding=1)
-        self.out = nn.Conv2d(WIDTH, WINDOW, 3, padding=1)
+        self.out = nn.Conv2d(WIDTH, WINDOW, 3, padding=1, bias=False)
 
     def _gradient(self, x: Tensor, observed: Tensor, seen: Tensor) -> Tensor:
         with torch.enable_grad():

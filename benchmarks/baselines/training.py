@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from baselines.networks import WINDOW
 from xspde.problem import Floats, Points
 
-CROP, BATCH = 48, 4
+CROP, BATCH = 40, 2  # small, since on a CPU the number of steps is what limits the training
 LEARNING_RATE = 2e-3
 VALIDATIONS = 8  # in one training; the weights of the best are kept
 VALIDATION_DAYS = 2 * WINDOW
