@@ -1,5 +1,7 @@
 """Small fields and observations with the quirks of real files."""
 
+from dataclasses import replace
+
 import dask
 import numpy as np
 import pandas as pd
@@ -66,6 +68,14 @@ def points(grid, obs=None, index=(), noise=None, **options):
 def assert_same_points(found, expected, cells=1e-6):
     np.testing.assert_allclose(found.position, expected.position, atol=cells)
     np.testing.assert_allclose(found.value, expected.value, atol=1e-9)
+
+
+def rescaled(model, grid, obs=None, var=None):
+    """The model with its scales counted in this grid's cells and steps, which saves a fit for every test."""
+    target = read_target(grid, obs, var=var, mask=True)
+    cell, step = target.grid.cell, target.grid.step
+    solver = replace(model.solver, unit=float(np.sqrt(np.prod(cell))), step=step)
+    return replace(model, solver=solver, name=target.name, units=target.units, step=step, cell=cell)
 
 
 def never_computes():

@@ -1,9 +1,17 @@
 """Units as files spell them, read with UDUNITS."""
 
+import locale
 import re
 
-import cf_units
 import numpy as np
+
+# On import, cf-units fails to restore a locale that Python renames, such as C.UTF-8. So it is shown plain "C".
+_numeric_locale = locale.setlocale(locale.LC_NUMERIC)
+locale.setlocale(locale.LC_NUMERIC, "C")
+try:
+    import cf_units
+finally:
+    locale.setlocale(locale.LC_NUMERIC, _numeric_locale)
 
 # Spellings that UDUNITS does not know, or reads as something else ("degree Celsius" is an angle times a temperature,
 # "C" a coulomb and "mb" a millibarn). They are matched without case, spaces or underscores.
