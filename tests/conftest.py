@@ -1,5 +1,5 @@
 import pytest
-from doubles import BoxModel, BoxSolver, scattered, wave
+from doubles import BoxModel, BoxSolver, eddies, scattered
 
 import xspde
 
@@ -11,6 +11,6 @@ def box(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def wave_model():
+def real_model():
     """A real model, fitted once."""
-    return xspde.fit(wave(), scattered(wave()), method="exact")
+    return xspde.fit(eddies(10, 14, 14), scattered(eddies(10, 14, 14), 400), method="exact", alpha=2, order=1)

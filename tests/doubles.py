@@ -1,13 +1,14 @@
 """Small data, and a solver so cheap and so local that the mechanics around it can be tested exactly."""
 
 import os
+import signal
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import gaussian_filter, uniform_filter
 
 from xspde.model import Model
 from xspde.problem import PARAMETER_FIELDS
@@ -25,6 +26,12 @@ def wave(steps=24, rows=20, columns=28, spacing=0.25):
         "lon": -40 + spacing * np.arange(columns),
     }
     return xr.DataArray(0.2 * values, coords, name="ssh", attrs={"units": "m"})
+
+
+def eddies(steps=24, rows=20, columns=28):
+    """A random field on the same grid, with scales so short that a small grid is several halos wide."""
+    values = gaussian_filter(np.random.default_rng(0).standard_normal((steps, rows, columns)), 1.3, mode="wrap")
+    return wave(steps, rows, columns).copy(data=0.2 * values / values.std())
 
 
 def gappy(field, share=0.5, seed=0):
@@ -103,6 +110,24 @@ class BoxPosterior:
         t, y, x = np.ix_(*map(np.arange, self.window.start, self.window.stop))
         phase = 1.3 * t + 2.1 * y + 0.7 * (x % self.width) + seed + 0.37 * stream
         return np.stack([conditional * self.average + self.spread * np.sin(phase + 1.7 * n) for n in numbers])
+
+
+@dataclass(frozen=True)
+class Fatal:
+    """A solver that kills the first worker to reach a patch in the middle of the period."""
+
+    solver: object
+    flag: Path
+    token: str = "fatal"
+
+    def halo(self, geometry):
+        return self.solver.halo(geometry)
+
+    def condition(self, geometry, window, *args, **kwargs):
+        if window.start[0] == 8 and not self.flag.exists():
+            self.flag.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return self.solver.condition(geometry, window, *args, **kwargs)
 
 
 class BoxModel(Model):

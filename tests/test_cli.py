@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from doubles import BoxModel, gappy, scattered, wave
+from doubles import BoxModel, eddies, gappy, scattered
 
 import xspde
 from xspde.cli import main
 
-FIELD = wave(12, 12, 14)
+FIELD = eddies(12, 10, 10)
 
 
 @pytest.fixture(autouse=True)
@@ -20,12 +20,12 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     FIELD.to_netcdf("truth.nc")
     gappy(FIELD).to_netcdf("gappy.nc")
-    scattered(FIELD, 400).to_dataframe().to_csv("tracks.csv", index=False)
+    scattered(FIELD, 200).to_dataframe().to_csv("tracks.csv", index=False)
 
 
 @pytest.fixture
-def model_file(wave_model):
-    wave_model.save("model.xspde")
+def model_file(real_model):
+    real_model.save("model.xspde")
 
 
 @pytest.fixture
@@ -39,15 +39,15 @@ def run(line):
 
 
 def test_fit_interpolate_and_score():
-    assert run("fit tracks.csv --grid truth.nc --method exact --alpha 2 -o m.xspde").exit_code == 0
+    assert run("fit tracks.csv --grid truth.nc --method exact --alpha 2 --order 1 -o m.xspde").exit_code == 0
     result = run("interpolate tracks.csv --grid truth.nc --model m.xspde -o out.zarr")
     assert (result.exit_code, result.output) == (0, "")
     stored = xr.open_zarr("out.zarr")
     assert "realization" not in stored.dims
-    expected = FIELD.spde.interpolate(scattered(FIELD, 400), model=xspde.load("m.xspde"))
+    expected = FIELD.spde.interpolate(scattered(FIELD, 200), model=xspde.load("m.xspde"))
     xr.testing.assert_allclose(stored.ssh, expected, atol=1e-3)
     scores = dict(line.split()[:2] for line in run("score out.zarr truth.nc").output.splitlines())
-    assert float(scores["rmse"]) == pytest.approx(np.sqrt(((expected - FIELD) ** 2).mean()), rel=0.05)
+    assert float(scores["rmse"]) == pytest.approx(np.sqrt(np.mean((expected - FIELD).values ** 2)), rel=0.05)
 
 
 def test_gridded_files_are_their_own_grid_and_netcdf_is_not_written_twice(cheap_model, tmp_path):
@@ -107,7 +107,7 @@ def test_a_killed_job_resumes_with_the_same_result(model_file, tmp_path):
     partial = xr.open_zarr("out.zarr").load()
     assert 0 < partial.ssh.notnull().mean() < 1
     # Without --model, the one in the store is used.
-    assert run(line).exit_code == 0
+    assert run(line).output == ""
     expected = gappy(FIELD).to_dataset().spde.interpolate(model=xspde.load("model.xspde"), patch={"time": 3})
     xr.testing.assert_allclose(xr.open_zarr("out.zarr"), expected, atol=1e-6)
     xr.testing.assert_allclose(partial.fillna(expected), expected, atol=1e-6)

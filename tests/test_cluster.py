@@ -1,15 +1,12 @@
 """The same calls on worker processes on this machine."""
 
 import os
-import signal
 from collections import Counter
-from dataclasses import dataclass
-from pathlib import Path
 
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from doubles import BoxModel, gappy, scattered, wave
+from doubles import BoxModel, Fatal, gappy, scattered, wave
 from zarr.storage import MemoryStore
 
 PATCH = {"time": 6, "lon": 14}
@@ -26,24 +23,6 @@ def client(cluster):
     with Client(cluster) as connected:
         connected.wait_for_workers(2)
         yield connected
-
-
-@dataclass(frozen=True)
-class Fatal:
-    """A solver that kills the first worker to reach a patch in the middle of the period."""
-
-    solver: object
-    flag: Path
-    token: str = "fatal"
-
-    def halo(self, geometry):
-        return self.solver.halo(geometry)
-
-    def condition(self, geometry, window, *args, **kwargs):
-        if window.start[0] == 8 and not self.flag.exists():
-            self.flag.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return self.solver.condition(geometry, window, *args, **kwargs)
 
 
 def test_the_model_travels_once_to_each_worker(client, box):
@@ -69,12 +48,12 @@ def test_a_store_that_the_workers_cannot_reach_is_noticed(client):
         gappy(wave()).spde.to_zarr(MemoryStore(), model=BoxModel())
 
 
-def test_a_killed_worker_does_not_change_the_result(client, wave_model, tmp_path):
-    grid, obs, patch = wave(24, 12, 12).to_dataset(), scattered(wave(24, 12, 12), 400), {"time": 8}
-    model = BoxModel(Fatal(wave_model.solver, tmp_path / "killed"))
+def test_a_killed_worker_does_not_change_the_result(client, real_model, tmp_path):
+    grid, obs, patch = wave(24, 8, 8).to_dataset(), scattered(wave(24, 8, 8), 200), {"time": 8}
+    model = BoxModel(Fatal(real_model.solver, tmp_path / "killed"))
     stored = grid.spde.to_zarr(tmp_path / "out.zarr", obs.chunk(100), model=model, patch=patch, members=2).compute()
     assert (tmp_path / "killed").exists()
-    threaded = grid.spde.interpolate(obs, model=wave_model, patch=patch)
+    threaded = grid.spde.interpolate(obs, model=real_model, patch=patch)
     xr.testing.assert_allclose(stored.drop_dims("realization"), threaded, atol=1e-6)
-    members = grid.ssh.spde.simulate(2, obs, model=wave_model, patch=patch)
+    members = grid.ssh.spde.simulate(2, obs, model=real_model, patch=patch)
     xr.testing.assert_allclose(stored.ssh_members, members, atol=1e-6)

@@ -97,6 +97,7 @@ def main() -> None:
 @_inputs
 @click.option("--method", type=click.Choice(["neural", "exact"]), default="neural", show_default=True)
 @click.option("--alpha", type=float, help="The prior's smoothness, from 1 to 4. By default it is chosen.")
+@click.option("--order", type=click.IntRange(1, 2), help="Its smoothness in time. By default it is chosen.")
 @click.option("--sampling", multiple=True, metavar="FILE", help="With gap-free input: observations to imitate.")
 @click.option("--max-seconds", type=float, help="Train for this long.")
 @click.option("--checkpoint", metavar="FILE", help="Keep the training's state here, and resume from it.")

@@ -202,12 +202,12 @@ def test_outliers_are_counted_in_the_store(data, store, box):
         assert data.chunk(time=5).spde.to_zarr(store, model=box, patch=PATCH).observations_dropped_outlier == 2
 
 
-def test_a_resumed_job_uses_the_model_in_the_store(store, wave_model, monkeypatch):
-    grid, obs = wave(12), scattered(wave(12))
-    monkeypatch.setattr("xspde.api.archives.fit_inputs", lambda *_: wave_model)
+def test_a_resumed_job_uses_the_model_in_the_store(store, real_model, monkeypatch):
+    grid, obs = wave(6, 10, 10), scattered(wave(6, 10, 10), 100)
+    monkeypatch.setattr("xspde.api.archives.fit_inputs", lambda *_: real_model)
     with pytest.raises(OSError, match="No space"):
         grid.spde.to_zarr(FillingDisk(store, 5), obs)
     monkeypatch.setattr("xspde.api.archives.fit_inputs", None)
     resumed = grid.spde.to_zarr(store, obs)
-    xr.testing.assert_allclose(resumed.ssh, grid.spde.interpolate(obs, model=wave_model), atol=1e-6)
-    assert xspde.load(store / "_xspde" / "model.xspde").token == wave_model.token
+    xr.testing.assert_allclose(resumed.ssh, grid.spde.interpolate(obs, model=real_model), atol=1e-6)
+    assert xspde.load(store / "_xspde" / "model.xspde").token == real_model.token

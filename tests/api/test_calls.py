@@ -88,14 +88,14 @@ def test_the_grids_values_are_never_used_with_obs(box):
     xr.testing.assert_equal(wave().spde.interpolate(obs, model=box), (0 * wave()).spde.interpolate(obs, model=box))
 
 
-def test_a_model_applies_in_other_units_or_is_refused(wave_model):
-    grid, obs = wave(10).to_dataset(), scattered(wave(10))
-    metres = grid.spde.interpolate(obs, model=wave_model)
-    centimetres = grid.assign(ssh=grid.ssh.assign_attrs(units="cm")).spde.interpolate(obs, model=wave_model)
+def test_a_model_applies_in_other_units_or_is_refused(real_model):
+    grid, obs = wave(6, 10, 10).to_dataset(), scattered(wave(6, 10, 10), 100)
+    metres = grid.spde.interpolate(obs, model=real_model)
+    centimetres = grid.assign(ssh=grid.ssh.assign_attrs(units="cm")).spde.interpolate(obs, model=real_model)
     for name, factor in {"ssh": 100, "ssh_standard_error": 100, "ssh_forcing": 100, "ssh_damping": 1}.items():
         np.testing.assert_allclose(centimetres[name] / factor, metres[name], atol=1e-3 * abs(metres[name]).max())
     with pytest.raises(ValueError, match="fitted on ssh in 'm'.*'K'"):
-        gappy(wave()).assign_attrs(units="K").spde.interpolate(model=wave_model)
+        gappy(wave()).assign_attrs(units="K").spde.interpolate(model=real_model)
 
 
 def test_a_model_of_another_resolution_warns(box):

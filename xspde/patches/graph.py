@@ -1,5 +1,6 @@
 """The Dask graph from a call's inputs to its blended fields."""
 
+import math
 import operator
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -17,7 +18,7 @@ from dask.delayed import Delayed
 from dask.task_spec import TaskRef
 
 from xspde.data import Grid, Target
-from xspde.patches.hardware import cores, patches_in_memory
+from xspde.patches.hardware import cores, patches_at_once, require_room
 from xspde.patches.inputs import Inputs, no_observations
 from xspde.patches.layout import Layout, Triple, choose_core
 from xspde.patches.routing import Observed, route
@@ -71,7 +72,7 @@ class Plan:
     device: str | None = None
 
     def __post_init__(self) -> None:
-        patches_in_memory(self.layout.largest)
+        require_room(math.prod(self.layout.largest))
         surveys = [survey for survey in self.inputs.surveys if isinstance(survey, Survey)]
         reach = self.inputs.window.grow(self.layout.halo)
         if len(surveys) == len(self.inputs.slices) and not any(s.sample.inside(reach).any() for s in surveys):
@@ -119,7 +120,7 @@ class Plan:
 
     def compute(self, request: Request) -> tuple[Floats, int, int]:
         """The request's layers, and the numbers of observations used and screened out, on this machine's cores."""
-        workers = min(cores(), patches_in_memory(self.layout.largest))
+        workers = patches_at_once(math.prod(np.add(self.layout.largest, self.layout.halo).tolist()))
         lazy = self.layers([request])
         result = np.empty(lazy.shape, lazy.dtype)
         tasks, name = Tasks(lazy), f"collect-{lazy.name}"

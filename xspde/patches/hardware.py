@@ -10,8 +10,8 @@ from dask.utils import format_bytes
 from distributed import get_worker
 from distributed.system import MEMORY_LIMIT
 
-# The solver's peak use while it draws a batch of members.
-BYTES_PER_CELL = 1000
+# The solver's peak memory for each cell: for the map, and while it draws a batch of members.
+MAP_BYTES, MEMBER_BYTES = 400, 1000
 
 
 class _ThreadCount:
@@ -67,13 +67,15 @@ def pick_device(device: str | None) -> str | None:
     return f"cuda:{int(numbers[-1]) % torch.cuda.device_count() if numbers else 0}"
 
 
-def patches_in_memory(cells: int) -> int:
-    """How many patches of this size, halo included, this machine can solve at once. Refuses if not even one."""
-    size = cells * BYTES_PER_CELL
-    if size > MEMORY_LIMIT:
+def require_room(cells: int) -> None:
+    """Refuse a patch that surely cannot be solved in this machine's memory."""
+    if cells * MAP_BYTES > MEMORY_LIMIT:
         raise ValueError(
-            f"One patch with its halo needs about {format_bytes(size)} of memory, and this machine has "
+            f"One patch needs about {format_bytes(cells * MAP_BYTES)} of memory, and this machine has "
             f"{format_bytes(MEMORY_LIMIT)}. Pass a smaller patch=, or leave it out."
         )
-    # Half of the memory is left for the input and the result.
-    return max(MEMORY_LIMIT // (2 * size), 1)
+
+
+def patches_at_once(cells: int) -> int:
+    """How many patches of this size to solve side by side, leaving half the memory for the input and the result."""
+    return max(min(cores(), MEMORY_LIMIT // (2 * cells * MEMBER_BYTES)), 1)

@@ -131,10 +131,9 @@ class Layout:
         return [Patch((t, y, x)) for t, y, x in itertools.product(*(axis.spans for axis in self.axes))]
 
     @property
-    def largest(self) -> int:
-        """The number of cells in the largest patch with its halo."""
-        lengths = (max(span.stop - span.start for span in axis.spans) for axis in self.axes)
-        return math.prod(length + 2 * reach for length, reach in zip(lengths, self.halo, strict=True))
+    def largest(self) -> tuple[int, ...]:
+        """The shape of the largest window."""
+        return tuple(max(span.stop - span.start for span in axis.spans) for axis in self.axes)
 
 
 def choose_core(

@@ -15,7 +15,6 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 from dask.task_spec import TaskRef
-from distributed import futures_of
 from numpy.typing import NDArray
 
 from xspde.data import UNBOUNDED, Grid, screen
@@ -23,7 +22,7 @@ from xspde.patches.background import Background
 from xspde.patches.inputs import Inputs, Slice, no_observations
 from xspde.patches.layout import Layout, Triple
 from xspde.patches.survey import Survey, no_points
-from xspde.patches.tasks import Tasks, read_again
+from xspde.patches.tasks import Tasks, is_persisted, read_again
 from xspde.problem import Floats, Points, Window
 
 # A patch with fewer observations than this cannot tell an outlier by itself, and borrows as many from elsewhere.
@@ -198,6 +197,9 @@ def _lazy_blocks(
             undated[i] = block.points
         elif first < tiles.reach.stop[0] and stop > tiles.reach.start[0]:
             dated.append((_during(block.extent, first, stop), block.points))
+    if undated and is_persisted(list(undated.values())):
+        # Data persisted on a cluster are in memory anyway, and only its scheduler can reach them.
+        dated, undated = dated + [(tiles.reach, value) for value in undated.values()], {}
     values = [value for _, value in dated]
     if values and isinstance(survey, Delayed):
         values = read_again(values, name)
@@ -227,8 +229,7 @@ class _Unread:
         periods = {i: survey.periods[i] for i in self.blocks}
         wanted = [self.blocks[i] for i, (a, b) in periods.items() if a < window.stop[0] and b > window.start[0]]
         picked = [dask.delayed(select)(block, window) for block in wanted]
-        # Data persisted on a cluster can only be reached through its scheduler.
-        return _join(*dask.compute(*picked, scheduler=None if futures_of(wanted) else "synchronous"))
+        return _join(*dask.compute(*picked, scheduler="synchronous"))
 
 
 def _during(window: Window, first: int, stop: int) -> Window:

@@ -62,14 +62,26 @@ def read_again(values: Sequence[Any], token: str) -> list[Delayed]:
     this, but does not rename the references inside `Task` objects.
     """
     values, name = [_whole(value) for value in values], f"again-{token}"
-    merged = HighLevelGraph.merge(*(value.dask for value in values))
-    graph = convert_legacy_graph(dict(merged.cull({value.key for value in values})))
+    graph = _tasks_behind(values)
     # Data that sit in the graph or on a cluster are there anyway, and stay shared.
     renamed = {key: clone_key(key, token) for key, node in graph.items() if isinstance(node, Task | Alias)}
     layer = {key: node for key, node in graph.items() if key not in renamed}
     layer |= {new: graph[old].substitute(renamed, key=new) for old, new in renamed.items()}
     copied = HighLevelGraph.from_collections(name, layer)
     return [Delayed(renamed.get(value.key, value.key), copied, layer=name) for value in values]
+
+
+def is_persisted(values: Sequence[Delayed]) -> bool:
+    """Whether the values need results that only a cluster holds."""
+    graph = _tasks_behind(values)
+    return any(
+        isinstance(node, TaskRef) or any(key not in graph for key in node.dependencies) for node in graph.values()
+    )
+
+
+def _tasks_behind(values: Sequence[Delayed]) -> dict[Key, Any]:
+    merged = HighLevelGraph.merge(*(value.dask for value in values))
+    return convert_legacy_graph(dict(merged.cull({value.key for value in values})))
 
 
 def _whole(value: Any) -> Delayed:
