@@ -138,6 +138,33 @@ def test_the_date_may_stand_beside_a_meaningless_time_counter():
     assert (target.dims[0], target.grid.shape[0]) == ("time_counter", 6)
 
 
+def test_forecasts_are_mapped_along_their_start_one_lead_time_at_a_time():
+    field = regular().expand_dims(step=pd.to_timedelta([0, 3], "D"))
+    field = field.assign_coords(valid_time=(field.time + field.step).assign_attrs(standard_name="time"))
+    assert_same_points(points(field, index=(1,)), points(regular()))
+
+
+def test_positions_that_joining_files_repeats_in_time():
+    field = curvilinear()
+    joined = xr.concat([field[:3], field[3:]], "time", coords="all")
+    assert joined.lon_rho.ndim == 3
+    assert_same_points(points(joined), points(field))
+
+
+def test_a_rotated_pole_grid_is_placed_by_its_grid_mapping():
+    pole = {"grid_north_pole_latitude": 40.0, "grid_north_pole_longitude": -170.0}
+    field = regular(lat=np.arange(-3, 3, 0.5)).rename(lat="rlat", lon="rlon")
+    dataset = xr.Dataset({"ssh": field, "pole": ((), 0, pole | {"grid_mapping_name": "rotated_latitude_longitude"})})
+    origin = pd.DataFrame({"time": ["2020-01-01"], "lat": 50.0, "lon": 10.0, "ssh": 1.0})
+    np.testing.assert_allclose(points(dataset, origin).position, [[0, 6, 8]], atol=1e-3)
+
+
+def test_a_grid_may_have_a_time_zone():
+    field = regular()
+    zoned = field.assign_coords(time=field.indexes["time"].tz_localize("UTC").tz_convert("Asia/Tokyo"))
+    assert_same_points(points(zoned, table(field)), points(field, table(field)))
+
+
 def test_one_step_and_no_time():
     rows = table(regular())
     assert set(points(regular().isel(time=2), rows).position[:, 0]) == {-2, -1, 0, 1, 2, 3}

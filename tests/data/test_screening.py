@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from data.made_up import pattern
 
-from xspde.data import screen
-from xspde.problem import Points
+from xspde.data import on_land, screen
+from xspde.problem import Geometry, Points
 
 SHAPE = (8, 40, 40)
 T, Y, X = np.indices(SHAPE)
@@ -60,3 +60,11 @@ def test_spikes_go_whatever_the_order():
 @pytest.mark.parametrize("count", [0, 1, 3])
 def test_a_few_points_stay(count):
     assert screen(as_points(100 * NOISE)[:count]).sum() == count
+
+
+def test_points_are_on_land_only_with_no_sea_beside_them():
+    sea = X[0] < 10
+    points = Points.of(np.array([[0, 5, x] for x in (-3, 9.9, 10, 20.5, 39.4)]), np.ones(5))
+    cells = np.ones(sea.shape)
+    assert list(on_land(points, Geometry(1.0, cells, cells, sea))) == [False, False, True, True, True]
+    assert not on_land(points, Geometry(1.0, cells, cells, sea, periodic=True))[-1]

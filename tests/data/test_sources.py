@@ -21,7 +21,25 @@ def packed():
     return TRACK.copy(data=(TRACK.values - 1) / 0.5).assign_attrs(scale_factor=0.5, add_offset=1.0)
 
 
+def ragged(contiguous):
+    rows = ROWS.sort_values(["lat", "lon"])
+    places = rows.groupby(["lat", "lon"])
+    sizes = places.size().reset_index(name="count")
+    link = (
+        ("station", sizes["count"], {"sample_dimension": "obs"})
+        if contiguous
+        else ("obs", places.ngroup(), {"instance_dimension": "station"})
+    )
+    by_station = {name: ("station", sizes[name]) for name in ("lat", "lon")}
+    return xr.Dataset({"link": link, "ssh": ("obs", rows.ssh), "time": ("obs", rows.time)} | by_station)
+
+
 SPELLINGS = {
+    "contiguous ragged": lambda: ragged(True),
+    "indexed ragged": lambda: ragged(False),
+    "stacked": lambda: ROWS.set_index(["lon", "time", "lat"]).to_xarray().ssh.stack(n=[...]).dropna("n"),
+    "zoned array": lambda: ROWS.assign(time=ROWS.time.dt.tz_localize("UTC").dt.tz_convert("Etc/GMT+5")).to_xarray(),
+    "text array": lambda: ROWS.astype({"time": str}).to_xarray(),
     "array": lambda: TRACK,
     "lazy": lambda: TRACK.chunk(70),
     "data variables": lambda: ROWS.to_xarray().rename(time="JULD", lat="LATITUDE", lon="LONGITUDE", ssh="SSH"),
@@ -188,6 +206,8 @@ def test_a_pattern_needs_no_values():
         (FIELD, TRACK.expand_dims(level=3), ValueError, r"isel\(level=0\)"),
         (FIELD.expand_dims(depth=[0, 5]), TRACK, ValueError, r"isel\(depth=0\)"),
         (FIELD, "tracks.nc", TypeError, "open_observations"),
+        (FIELD, pd.DataFrame(), ValueError, "no observations"),
+        (FIELD, pd.DataFrame({"time;lon;lat;ssh": ["2020-01-01;0;42;1"]}), ValueError, "open_observations"),
         (FIELD, [], ValueError, "no observations"),
     ],
 )

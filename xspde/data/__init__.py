@@ -7,7 +7,7 @@ from xspde.data.grids import Grid
 from xspde.data.memory import require_memory
 from xspde.data.output import to_array, to_dataset
 from xspde.data.regridding import regrid
-from xspde.data.screening import screen
+from xspde.data.screening import on_land, screen
 from xspde.data.sources import Source, read_sources
 from xspde.data.target import Target, read_target
 from xspde.data.template import make_grid
@@ -21,6 +21,7 @@ __all__ = [
     "Target",
     "conversion",
     "make_grid",
+    "on_land",
     "open_observations",
     "read_background",
     "read_sources",

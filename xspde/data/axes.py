@@ -11,7 +11,7 @@ import xarray as xr
 from xspde.data import dates, units
 
 NAMES = {
-    "lon": r"lons?|long|lng|longitudes?|decimallongitude|xlong|[tx]lon|geolon|glamt|lon[ct]",
+    "lon": r"lons?|long|lng|longitudes?|decimallongitude|[tx]long?|geolon|glamt|lon[ct]",
     "lat": r"lats?|latitudes?|decimallatitude|[txy]lat|geolat|gphit|lat[ct]",
     "x": r"x|xc|easting|rlon",
     "y": r"y|yc|northing|rlat",

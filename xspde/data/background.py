@@ -9,7 +9,7 @@ from scipy import sparse
 
 from xspde.data import units, weights
 from xspde.data.fields import Field, read_field
-from xspde.data.grids import Grid, read_grid
+from xspde.data.grids import Grid, on_grid, read_grid
 from xspde.data.land import aligned, stated_sea
 from xspde.data.layout import Array, Layout, fill_nearest
 from xspde.data.positions import positions_on
@@ -30,7 +30,7 @@ def read_background(background: float | xr.DataArray | xr.Dataset, target: Targe
         return np.full((1,) * len(target.shape), float(background))
     if not isinstance(background, xr.DataArray | xr.Dataset):
         raise TypeError(f"background= must be a number, a DataArray or a Dataset, not {type(background).__name__}.")
-    field = read_field(background, [target.var, target.name], target.attrs.get("standard_name"))
+    field = on_grid(read_field(background, [target.var, target.name], target.attrs.get("standard_name")))
     grid, layout = read_grid(field)
     scale, offset = units.conversion(field.units, target.units)
     values = _canonical(field, layout, target) * scale + (0.0 if target.field.is_difference else offset)

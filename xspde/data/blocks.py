@@ -18,6 +18,7 @@ REASONS = {
     "bad_position": "with a missing or impossible position or time",
     "bad_value": "with an infinite value or an unusable error",
     "far_outside": "far outside the grid",
+    "on_land": "on land",
     "repeated": "that repeat another",
     "outlier": "gross outliers or fill values",
 }

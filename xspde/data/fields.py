@@ -80,7 +80,7 @@ def as_dataset(data: Data) -> xr.Dataset:
         hint = " Open files with xspde.open_observations." if isinstance(data, str) or hasattr(data, "suffix") else ""
         raise TypeError(f"Expected a DataArray, a Dataset or a DataFrame, but got {type(data).__name__}.{hint}")
     stacked = [dim for dim, index in data.indexes.items() if isinstance(index, pd.MultiIndex) and dim in data.dims]
-    data = data.reset_index(stacked) if stacked else data
+    data = _unpacked_rows(data.reset_index(stacked) if stacked else data)
     packed = {name: v for name, v in data.variables.items() if PACKING & set(v.attrs) and v.dtype.kind in "iuf"}
     if packed:
         bare = {name: xr.Variable(v.dims, v.data, v.attrs) for name, v in packed.items()}
@@ -88,6 +88,26 @@ def as_dataset(data: Data) -> xr.Dataset:
         data = data.assign(decoded.variables)
     counted = [dim for dim in data.dims if dim not in data.variables and str(dim).lower() in ("x", "y", "time")]
     return data.assign_coords({dim: (dim, np.arange(data.sizes[dim]), {"counted": 1}) for dim in counted})
+
+
+def _unpacked_rows(dataset: xr.Dataset) -> xr.Dataset:
+    """CF's ragged arrays with each station's or trajectory's variables repeated for each of its observations."""
+    for name, variable in dataset.variables.items():
+        rows, instances = variable.attrs.get("sample_dimension"), variable.attrs.get("instance_dimension")
+        if rows in dataset.dims and variable.ndim == 1:
+            counts = np.nan_to_num(variable.values).astype(int)
+            instances, index = variable.dims[0], np.repeat(np.arange(len(counts)), counts)
+        elif instances in dataset.dims and variable.ndim == 1:
+            rows, index = variable.dims[0], variable.values.astype(int)
+        else:
+            continue
+        if len(index) != dataset.sizes[rows]:
+            raise ValueError(
+                f"{name!r} counts {len(index)} observations but {rows!r} has {dataset.sizes[rows]}. "
+                "Open the ragged file whole, and select from it by setting values to NaN."
+            )
+        return _unpacked_rows(dataset.drop_vars([name]).isel({instances: xr.Variable([rows], index)}))
+    return dataset
 
 
 def key_of(array: xr.DataArray) -> Hashable:
@@ -186,6 +206,13 @@ def read_field(
 
 
 def _no_axes(dataset: xr.Dataset, where: str) -> ValueError:
+    if not dataset.variables:
+        return ValueError("There are no observations: the table or Dataset is empty. Check the selection that made it.")
+    if any(";" in str(name) or "\t" in str(name) for name in dataset.variables):
+        return ValueError(
+            f"No longitude and latitude were found: the columns {list(dataset.variables)} were split at the wrong "
+            "delimiter. Read the file with xspde.open_observations."
+        )
     return ValueError(
         f"No longitude and latitude axes (or x and y) were found {where}, among the variables "
         f"{list(dataset.variables)} and the dimensions {list(dataset.dims)}. Rename the coordinates to 'lon' and "

@@ -1,7 +1,7 @@
 """A space-time grid: a plane and a clock."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -61,19 +61,24 @@ class Grid:
         return f"{self.clock.describe()}, {self.plane.describe()}"
 
 
+def on_grid(field: Field) -> Field:
+    """The field with a time that can be a grid's axis, in place of one for each forecast or each pixel."""
+    # Joining files can give the positions a time dimension too, in front of their own two.
+    dims, horizontal = field.dims_of(field.axes.time), set(field.dims_of(*field.axes.horizontal)[-2:])
+    if len(dims) < 2 and not horizontal & set(dims):
+        return field
+    axes = Field.of(field.dataset.drop_vars([field.axes.time]), field.key).axes
+    return on_grid(replace(field, axes=axes))
+
+
 def read_grid(field: Field, step: float | None = None) -> tuple[Grid, Layout]:
+    """The grid of a field that `on_grid` has passed, and the way to and from its canonical orientation."""
     if not field.variable.size:
         raise ValueError(
             f"{field.key!r} is empty: its sizes are {dict(field.variable.sizes)}. Check the selection that made it; "
             "a slice along a descending axis must also descend."
         )
     plane, y, x = read_plane(field)
-    time = None if field.axes.time is None else field.dataset.variables[field.axes.time]
-    if time is not None and time.ndim > 1:
-        # A time for each forecast or each pixel: the axis is the dimension with a time coordinate of its own.
-        own = [field.dataset.variables[dim] for dim in time.dims if dim in field.dataset.variables]
-        time = next((axis for axis in own if axis.dtype.kind in "MO"), None)
-    if time is not None and {y.dim, x.dim} & set(time.dims):
-        time = None
+    time = field.dataset.variables.get(field.axes.time)
     clock, order = read_clock(None, {}, step) if time is None else read_clock(time.values, time.attrs, step)
     return Grid(plane, clock), Layout(Order.of(time.dims[0] if time is not None and time.ndim else None, order), y, x)

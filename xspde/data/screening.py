@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from xspde.problem import Floats, Points
+from xspde.problem import Floats, Geometry, Points
 
 Flags = NDArray[np.bool_]
 
@@ -29,6 +29,12 @@ def screen(points: Points) -> Flags:
     keep = first_of_each(points) & ~_fill_values(points.value)
     keep[keep] = ~_spikes(points[keep])
     return keep
+
+
+def on_land(points: Points, geometry: Geometry) -> Flags:
+    """The points with land in all the cells around them, which act on nothing."""
+    rows, columns = (np.array([np.floor(v), np.ceil(v)], int) for v in points.position[:, 1:].T)
+    return np.asarray(~geometry.sea[geometry.index(rows[:, None], columns[None])].any(axis=(0, 1)))
 
 
 def _fingerprint(points: Points) -> NDArray[np.uint64]:

@@ -53,6 +53,8 @@ def _values(column: pd.Series) -> np.ndarray:
         return column.dt.to_timestamp().to_numpy()
     if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
         return column.to_numpy()
+    if column.empty:
+        return np.zeros(0)
     numbers = as_numbers(column)
     return column.to_numpy(dtype=object) if numbers is None else numbers.to_numpy(float, na_value=np.nan)
 

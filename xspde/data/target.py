@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xspde.data.fields import UNNAMED, Data, Field, as_dataset, candidates, key_of, read_field, spelled_like
-from xspde.data.grids import Grid, read_grid
+from xspde.data.grids import Grid, on_grid, read_grid
 from xspde.data.land import Mask, guess_sea, stated_sea
 from xspde.data.layout import Array, Layout
 from xspde.data.memory import require_memory
@@ -113,6 +113,7 @@ def read_target(
         raise ValueError(f"var={var!r} is not among the variables {known}. Choose one of them.")
     names = [var] if spelled_like(var, own) or isinstance(obj, xr.DataArray) else _shared(obj, offered)
     field = read_field(obj, names, ignore=[mask] if isinstance(mask, str) else [], needs_values=not sources)
+    field = on_grid(field)
     grid, layout = read_grid(field, step)
     if field.variable.chunks is None:
         require_memory(BYTES_PER_CELL * field.variable.size, f"A map of {dict(field.variable.sizes)}")
