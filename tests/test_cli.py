@@ -20,6 +20,7 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     FIELD.to_netcdf("truth.nc")
     gappy(FIELD).to_netcdf("gappy.nc")
+    scattered(FIELD, 200).to_netcdf("tracks.nc")
     scattered(FIELD, 200).to_dataframe().to_csv("tracks.csv", index=False)
 
 
@@ -62,6 +63,11 @@ def test_gridded_files_are_their_own_grid_and_netcdf_is_not_written_twice(cheap_
     assert run(f"{line} --seed 1").exit_code == 1 and run(f"{line} --seed 1 --overwrite").exit_code == 0
 
 
+def test_tracks_are_mapped_with_the_gridded_input(cheap_model):
+    assert run("interpolate tracks.nc gappy.nc --model m -o out.zarr").exit_code == 0
+    assert xr.open_zarr("out.zarr").observations_used == 200 + gappy(FIELD).count()
+
+
 def test_simulate_on_a_grid_made_from_a_table(cheap_model):
     assert run("simulate tracks.csv --resolution 0.25 --freq 1D --model m -n 3 -o out.nc").exit_code == 0
     members = xr.load_dataset("out.nc").ssh
@@ -73,6 +79,7 @@ def test_simulate_on_a_grid_made_from_a_table(cheap_model):
     [
         ("interpolate absent.nc -o out.zarr", "absent.nc"),
         ("interpolate tracks.csv -o out.zarr", "--grid"),
+        ("interpolate tracks.nc -o out.zarr", "--grid"),
         ("interpolate gappy.nc -o out.txt", ".zarr"),
         ("interpolate gappy.nc", "--output"),
         ("interpolate gappy.nc --var sst -o out.zarr", "sst"),
@@ -98,7 +105,7 @@ def test_a_mistake_ends_with_one_line(line, words, tmp_path):
 
 def test_a_killed_job_resumes_with_the_same_result(model_file, tmp_path):
     line = "interpolate gappy.nc --patch time=3 -o out.zarr"
-    command = [sys.executable, "-c", "from xspde.cli import main; main()", *line.split(), "--model", "model.xspde"]
+    command = [sys.executable, "-m", "xspde", *line.split(), "--model", "model.xspde"]
     done = tmp_path / "out.zarr/_xspde/done"
     with subprocess.Popen(command, env={**os.environ, "DASK_SCHEDULER": "synchronous"}) as job:
         while job.poll() is None and not list(done.glob("maps.?.?.?")):

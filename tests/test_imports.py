@@ -10,6 +10,7 @@ import xspde
 PACKAGE = Path(xspde.__file__).parent
 # A part may import those in later rows, and none beside it.
 ROWS = [
+    {"__main__"},
     {"__init__", "cli"},
     {"accessor"},
     {"demo"},

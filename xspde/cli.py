@@ -1,5 +1,6 @@
 """The `xspde` command."""
 
+import logging
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -22,6 +23,7 @@ from xspde.patches.ledger import Ledger, open_store
 
 # Smaller input is loaded, which is faster, and lets the output's attributes count every observation that is dropped.
 LOAD_BYTES = 100_000_000
+_GIVE_A_GRID = "On the command line, give --grid FILE, or --resolution and --freq."
 
 
 @contextmanager
@@ -37,7 +39,8 @@ def _one_liners() -> Iterator[None]:
             # Without its context, click leaves out the lines on usage.
             raise click.UsageError(_one_line(error.format_message())) from error
         except (ValueError, TypeError, OSError, ImportError) as error:
-            raise click.ClickException(_one_line(error)) from error
+            hint = _GIVE_A_GRID if "xspde.grid" in str(error) else ""
+            raise click.ClickException(_one_line(f"{error} {hint}")) from error
 
 
 class _Commands(click.Group):
@@ -74,6 +77,7 @@ _inputs = _options(
     click.option("--var", help="The variable, where several could be meant."),
     click.option("--mask", metavar="NAME", help="The grid's variable that is true at sea."),
     click.option("--barrier/--no-barrier", default=True, help="Whether land blocks the observations' effect."),
+    click.option("--screen/--no-screen", default=True, help="Whether to drop gross outliers."),
     click.option("--seed", type=click.IntRange(0), default=0, help="Seeds the fit or the members."),
     click.option("--device", help="A torch device. The default is CUDA where present."),
     click.option("--overwrite", is_flag=True, help="Replace other data at the output."),
@@ -164,22 +168,22 @@ def _open(options: dict[str, Any]) -> tuple[Gridded, Any]:
         return _open_grid(grid), obs
     if resolution is not None:
         return make_grid(obs, resolution=resolution, freq=freq, var=options["var"]), obs
-    parts = obs if isinstance(obs, list) else [obs]
-    if not all(isinstance(part, xr.Dataset) for part in parts):
-        raise click.UsageError("A table has no grid of its own. Give --grid FILE, or --resolution and --freq.")
-    if len(parts) == 1:
-        return parts[0], None
-    try:
-        return xr.combine_by_coords(parts, data_vars="minimal", join="exact", combine_attrs="override"), None
-    except ValueError as error:
-        raise click.UsageError(
-            "The files do not form one grid. Give --grid FILE, or --resolution and --freq."
-        ) from error
+    datasets = _datasets(obs)
+    if not datasets:
+        raise click.UsageError(f"A table has no grid of its own. {_GIVE_A_GRID}")
+    if not isinstance(obs, list):
+        return obs, None
+    # Among several sources, the gridded one has the most dimensions, and the others are mapped with it.
+    return max(datasets, key=lambda dataset: max((field.ndim for field in dataset.values()), default=0)), obs
+
+
+def _datasets(opened: Any) -> list[xr.Dataset]:
+    return [part for part in (opened if isinstance(opened, list) else [opened]) if isinstance(part, xr.Dataset)]
 
 
 def _open_files(paths: Sequence[str]) -> Any:
     opened = open_observations(list(paths), chunks="auto")
-    datasets = [part for part in (opened if isinstance(opened, list) else [opened]) if isinstance(part, xr.Dataset)]
+    datasets = _datasets(opened)
     if sum(dataset.nbytes for dataset in datasets) <= LOAD_BYTES:
         for dataset in datasets:
             dataset.load().close()
@@ -224,7 +228,13 @@ def _write(
 def _cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
     with ExitStack() as stack:
         if workers:
-            local = LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+            local = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                silence_logs=logging.CRITICAL,
+            )
             stack.enter_context(Client(stack.enter_context(local)))
         elif scheduler:
             stack.enter_context(Client(scheduler))

@@ -196,6 +196,14 @@ def test_an_extension_can_be_interrupted_anywhere(store, box, tmp_path):
         shutil.rmtree(store)
 
 
+def test_an_extension_that_finds_more_sea_says_so(store, box):
+    data = gappy(wave(40)).where((wave().lon > -38.6) | ((wave(40).time.dt.dayofyear > 30) & (wave().lon > -39.1)))
+    data[:30].spde.to_zarr(store, model=box, patch={"time": 6})
+    with pytest.warns(UserWarning, match="40 more cells.*mask="):
+        extended = data.spde.to_zarr(store, model=box, patch={"time": 6})
+    assert extended.ssh[-1].count() == extended.ssh[0].count() + 40
+
+
 def test_outliers_are_counted_in_the_store(data, store, box):
     data.ssh[3, 4, 5] = data.ssh[20, 9, 20] = 9999
     with pytest.warns(UserWarning, match="2 gross outliers"):

@@ -83,6 +83,13 @@ def test_what_a_fit_learns_from(fits):
     assert kinds == [(False, True), (False, True), (True, False), (True, True)]
 
 
+def test_a_fit_says_what_it_dropped(fits):
+    obs = scattered(wave())
+    obs[7] = 9999
+    with pytest.warns(UserWarning, match="1 gross outlier"):
+        wave().spde.fit(obs)
+
+
 def test_the_grids_values_are_never_used_with_obs(box):
     obs = scattered(wave())
     xr.testing.assert_equal(wave().spde.interpolate(obs, model=box), (0 * wave()).spde.interpolate(obs, model=box))

@@ -62,6 +62,26 @@ def test_a_lazy_result_computes_nothing_and_has_repeatable_names(box):
     assert members[0].chunks[0] == (32, 32, 6)
 
 
+def test_a_lazy_result_with_latitude_descending_writes_to_zarr_as_it_is(box, tmp_path):
+    data = gappy(wave()).isel(lat=slice(None, None, -1)).to_dataset()
+    data.chunk(time=5).spde.simulate(2, model=box, patch=PATCH).to_zarr(tmp_path / "out.zarr", zarr_format=2)
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "out.zarr"), data.spde.simulate(2, model=box, patch=PATCH))
+
+
+def test_a_lazy_mask_that_varies_in_time(box):
+    sea = (wave().lon > -39) & ((wave().lat < 13) | (wave().time.dt.day > 10))
+    result = gappy(wave()).spde.interpolate(model=box, mask=sea.chunk(time=5), patch=PATCH)
+    xr.testing.assert_equal(result.compute(), gappy(wave()).spde.interpolate(model=box, mask=sea, patch=PATCH))
+    assert (result.notnull() == sea).all()
+
+
+def test_a_slice_with_sea_and_no_observations_is_left_empty(box):
+    data = xr.concat([gappy(wave()), wave() * np.nan], "depth")
+    with pytest.warns(UserWarning, match="no observations"):
+        result = data.spde.interpolate(model=box, mask=True)
+    assert result[0].notnull().all() and result[1].isnull().all()
+
+
 def test_only_what_is_asked_for_is_paid_for(box):
     data = gappy(wave())
     data.spde.interpolate(model=box)

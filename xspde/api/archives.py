@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import xarray as xr
 from zarr.storage import LocalStore
 
@@ -23,6 +24,7 @@ from xspde.api.reading import (
     read_inputs,
     whole_number,
 )
+from xspde.data import to_dataset
 from xspde.fitting import FitOptions
 from xspde.model import Model
 from xspde.patches.archive import Archive, Contents
@@ -132,8 +134,7 @@ class Writer:
             # Only now, when the inputs have proved usable, does anything get deleted.
             ledger.clear()
             ledger.keep_model(model.to_bytes())
-            patch = {dim: size for dim, size in zip(plan.inputs.target.dims, plan.layout.core, strict=True) if dim}
-            record = {"version": RECORD_VERSION, "model": model.token, "origin": origin, "patch": patch}
+            record = {"version": RECORD_VERSION, "model": model.token, "origin": origin, "patch": plan.core}
             record |= {"zarr_format": zarr_format or 3, "job": job, "finished": False}
         elif record["job"] != job:
             self._reopen(archive, Job(**record["job"]))
@@ -160,12 +161,14 @@ class Writer:
                 raise ExistingDataError.about(path, "other data")
             return
         self.to_zarr(Ledger(open_store(scratch)))
+        target = self.inputs.target
+        unlimited = to_dataset(target, {"mean": da.empty(target.shape, chunks=-1)}, {}).encoding.get("unlimited_dims")
         staged = scratch / "_xspde" / path.name
         with xr.open_zarr(scratch, decode_cf=False) as raw:
             for variable in raw.variables.values():
                 variable.encoding = {} if "_FillValue" in variable.attrs else {"_FillValue": None}
             # The NetCDF library writes from one process only.
-            raw.to_netcdf(staged, compute=False).compute(scheduler="synchronous")
+            raw.to_netcdf(staged, unlimited_dims=unlimited, compute=False).compute(scheduler="synchronous")
         staged.replace(path)
         shutil.rmtree(scratch)
 

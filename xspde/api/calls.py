@@ -1,9 +1,9 @@
 """Fit a model, map the observations, and draw members."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from os import PathLike
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -24,11 +24,9 @@ from xspde.api.reading import (
 from xspde.data import read_sources, report_dropped, require_memory, to_array, to_dataset
 from xspde.fitting import FitOptions
 from xspde.model import Model
-from xspde.patches.graph import Plan, member_requests, patch_sizes
+from xspde.patches.graph import Plan, Result, member_requests, patch_sizes
 from xspde.patches.inputs import Inputs
 from xspde.patches.solve import ALL_FIELDS, Request
-
-Same = TypeVar("Same", xr.DataArray, xr.Dataset)
 
 
 def fit(
@@ -106,13 +104,13 @@ def fit(
         obj, obs, var=var, mask=mask, barrier=barrier, noise=own_noise, background=background, screen=screen
     )
     pattern = None if sampling is None else read_sources(sampling, inputs.target, noise=noise, pattern=True)
-    model = fit_inputs(inputs, options, obs is None, pattern)
+    model = fit_inputs(inputs, options, obs is None, pattern, warn=True)
     encoding_of(obj, inputs.target)[MODEL_KEY] = model
     return model
 
 
 def interpolate(
-    obj: Same,
+    obj: Result,
     obs: Observations | None = None,
     *,
     var: Hashable | None = None,
@@ -124,7 +122,7 @@ def interpolate(
     screen: bool = True,
     patch: Mapping[str, int] | None = None,
     device: Device | None = None,
-) -> Same:
+) -> Result:
     """Map observations onto a grid, without gaps.
 
     Parameters
@@ -176,11 +174,11 @@ def interpolate(
     else:
         layers, counts = _compute(plan, Request(names))
         fields, attrs = dict(zip(names, layers, strict=True)), attrs | counts
-    return _writer(obj)(inputs.target, {name: fields[name] for name in names}, attrs)
+    return _result(obj, plan, {name: fields[name] for name in names}, attrs)
 
 
 def simulate(
-    obj: Same,
+    obj: Result,
     n: int,
     obs: Observations | None = None,
     *,
@@ -195,7 +193,7 @@ def simulate(
     screen: bool = True,
     patch: Mapping[str, int] | None = None,
     device: Device | None = None,
-) -> Same:
+) -> Result:
     """Draw members: fields that are each as rough as the truth, and agree with the observations.
 
     Parameters
@@ -225,7 +223,7 @@ def simulate(
     else:
         members, counts = _compute(plan, Request((), range(n), seed, bool(conditional)))
     attrs |= counts | {"xspde_seed": seed, "xspde_conditional": bool(conditional)}
-    return _writer(obj)(inputs.target, {"members": members}, attrs)
+    return _result(obj, plan, {"members": members}, attrs)
 
 
 def _prepare(
@@ -254,5 +252,6 @@ def _compute(plan: Plan, request: Request) -> tuple[np.ndarray, dict[str, Any]]:
     return layers, count_attributes(plan.inputs, used, outliers)
 
 
-def _writer(obj: Gridded) -> Callable:
-    return to_dataset if isinstance(obj, xr.Dataset) else to_array
+def _result(obj: Result, plan: Plan, fields: Mapping[str, Any], attrs: Mapping[str, Any]) -> Result:
+    result: Any = (to_dataset if isinstance(obj, xr.Dataset) else to_array)(plan.inputs.target, fields, attrs)
+    return plan.in_even_chunks(result) if plan.inputs.lazy else result

@@ -20,9 +20,16 @@ LIKE_RESOLUTION = 1.7
 
 
 def fit_inputs(
-    inputs: Inputs, options: FitOptions, own_values: bool = False, sampling: Sequence[Source] | None = None
+    inputs: Inputs,
+    options: FitOptions,
+    own_values: bool = False,
+    sampling: Sequence[Source] | None = None,
+    warn: bool = False,
 ) -> Model:
-    """Fit on the sources. If they are the target's `own_values` and have no gaps, the training is supervised."""
+    """Fit on the sources. If they are the target's `own_values` and have no gaps, the training is supervised.
+
+    `warn` reports dropped observations, which a call that goes on to map them does itself.
+    """
     target = inputs.target
     samples = truth_samples(inputs, sampling) if own_values else None
     if samples is None and sampling is not None:
@@ -30,7 +37,7 @@ def fit_inputs(
             f"sampling= trains on a gap-free field, but {target.name} has gaps at sea. Leave sampling= out to fit on "
             "these values as observations, or pass mask= if the gaps are land."
         )
-    solver, report = fit_solver(samples or observed_samples(inputs), options)
+    solver, report = fit_solver(samples or observed_samples(inputs, warn), options)
     return Model(solver, report, name=target.name, units=target.units, step=target.grid.step, cell=target.grid.cell)
 
 
@@ -79,11 +86,10 @@ def plan_for(
 
 
 def provenance(plan: Plan, model: Model, origin: str) -> dict[str, Any]:
-    sizes = zip(plan.inputs.target.dims, plan.layout.core, strict=True)
     return {
         **model.attributes,
         "xspde_model_origin": origin,
-        "xspde_patch": ", ".join(f"{dim}: {size}" for dim, size in sizes if dim is not None),
+        "xspde_patch": ", ".join(f"{dim}: {size}" for dim, size in plan.core.items()),
         "observation_sources": " ".join(source.label for source in plan.inputs.sources),
     }
 

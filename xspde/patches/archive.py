@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import dask
 import dask.array as da
 import dask.threaded
 import numpy as np
@@ -57,14 +56,13 @@ class Archive:
         shape = self.plan.inputs.target.shape
         whole = [Request(ALL_FIELDS)] * self.contents.maps + [Request((), range(self.contents.members))]
         parts = [self._named(r, da.empty((len(r), *shape), chunks=-1), attrs) for r in whole if len(r)]
-        template = parts[0].assign({name: parts[-1][name] for name in self._fields(parts[-1])})
-        fields = self._fields(template)
+        template = parts[0].assign(parts[-1].data_vars)
         for name, variable in template.variables.items():
-            if name not in fields:
+            if name in template.coords:
                 variable.load()
                 continue
             variable.encoding = {**variable.encoding, "_FillValue": np.nan}
-            variable.encoding["chunks"] = tuple(self._sizes.get(dim, 1) for dim in variable.dims)
+            variable.encoding["chunks"] = tuple(self.plan.core.get(dim, 1) for dim in variable.dims)
             if zarr_format == 3:
                 variable.encoding["fill_value"] = np.nan
         staged = MemoryStore()
@@ -114,10 +112,6 @@ class Archive:
         return {f"counts.{number}.{i}": (number, i) for number, i in self.plan.observed}
 
     @cached_property
-    def _sizes(self) -> dict[Hashable, int]:
-        return dict(zip(self.plan.inputs.target.dims, self.plan.layout.core, strict=True))
-
-    @cached_property
     def _blank(self) -> xr.DataArray:
         target = self.plan.inputs.target
         return to_dataset(target, {"mean": da.empty(target.shape, chunks=-1)}, {})[target.name]
@@ -127,7 +121,7 @@ class Archive:
         return self._blank.dims
 
     def _regions(self, request: Request) -> dict[str, tuple[int, ...]]:
-        counts = [math.ceil(size / self._sizes.get(dim, 1)) for dim, size in self._blank.sizes.items()]
+        counts = [math.ceil(size / self.plan.core.get(dim, 1)) for dim, size in self._blank.sizes.items()]
         kind = f"members-{request.members.start}" if request.members else "maps"
         return {".".join(map(str, (kind, *at))): at for at in np.ndindex(*counts)}
 
@@ -138,22 +132,15 @@ class Archive:
         members = to_dataset(target, {"members": layers}, attrs)
         return members.rename({target.name: f"{target.name}_members"}) if self.contents.maps else members
 
-    def _fields(self, dataset: xr.Dataset) -> list[Hashable]:
-        return [name for name, v in dataset.data_vars.items() if set(v.dims) - {"realization"} == set(self._dims)]
-
     def _graph(
         self, request: Request, regions: dict[str, tuple[int, ...]], tallies: dict[str, tuple[int, int]]
     ) -> tuple[HighLevelGraph, list[Key], list[Key]]:
-        dataset = self._named(request, self.plan.layers([request]), {})
-        names = self._fields(dataset)
-        # An axis that the user has in reverse starts with the short chunk, and Zarr's chunks are all alike.
-        sizes = {dim: self._sizes.get(dim, 1) for dim in self._dims}
-        with dask.config.set({"array.rechunk.method": "tasks"}):
-            fields = [dataset[name].variable.chunk(sizes).data for name in names]
+        dataset = self.plan.in_even_chunks(self._named(request, self.plan.layers([request]), {}))
+        fields = [field.data for field in dataset.values()]
         # Writing is not pure: a cluster must not take an earlier run's tasks for this one's.
         name, tasks = f"write-{uuid.uuid4().hex}", Tasks(*fields)
         arrays = tasks.put(
-            f"arrays-{name}", [zarr.open_array(self.ledger.store, path=str(n), mode="r+") for n in names]
+            f"arrays-{name}", [zarr.open_array(self.ledger.store, path=str(n), mode="r+") for n in dataset]
         )
         # Members have a leading axis, of which this request is a single chunk.
         lead = (slice(request.members.start, request.members.stop),) if request.members else ()

@@ -7,11 +7,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 import dask.array as da
 import dask.threaded
 import numpy as np
+import xarray as xr
 from dask.array.core import slices_from_chunks
 from dask.base import is_dask_collection, tokenize
 from dask.delayed import Delayed
@@ -26,6 +27,8 @@ from xspde.patches.solve import BATCH, Request, Settings, blend, has_sea, solve
 from xspde.patches.survey import Survey
 from xspde.patches.tasks import Tasks
 from xspde.problem import Floats
+
+Result = TypeVar("Result", xr.DataArray, xr.Dataset)
 
 # Members in a chunk of a lazy result. They share one conditioning, and take far less memory than solving a batch.
 MEMBER_CHUNK = 2 * BATCH
@@ -79,6 +82,13 @@ class Plan:
             raise no_observations(self.inputs.target.grid, sum(int(s.counts.sum()) for s in surveys))
 
     @property
+    def core(self) -> dict[Any, int]:
+        """The size of a patch's core by the user's dimensions."""
+        return {
+            dim: size for dim, size in zip(self.inputs.target.dims, self.layout.core, strict=True) if dim is not None
+        }
+
+    @property
     def observed(self) -> dict[tuple[int, int], TaskRef]:
         """The task, in the graph of any layers, that gives the `Observed` of each slice and patch."""
         return self._routed[1]
@@ -117,6 +127,15 @@ class Plan:
     def fields(self, names: Sequence[str]) -> dict[str, da.Array]:
         """Lazy fields that share their tasks, so that each patch is conditioned once for them all."""
         return dict(zip(names, self.layers([Request(tuple(names))]), strict=True))
+
+    def in_even_chunks(self, result: Result) -> Result:
+        """A lazy result in the chunks that Zarr needs. An axis that the user has reversed begins with the short one."""
+        if isinstance(result, xr.Dataset):
+            return result.copy(
+                deep=False, data={name: self.in_even_chunks(field).data for name, field in result.items()}
+            )
+        sizes = {result.get_axis_num(dim): size for dim, size in self.core.items()}
+        return result.copy(deep=False, data=result.data.rechunk(sizes, method="tasks"))
 
     def compute(self, request: Request) -> tuple[Floats, int, int]:
         """The request's layers, and the numbers of observations used and screened out, on this machine's cores."""

@@ -9,7 +9,7 @@ import numpy as np
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-from xspde.data import Block, Grid, Source, screen
+from xspde.data import Block, Grid, Source, report_dropped, screen
 from xspde.data.land import guess_sea
 from xspde.patches.background import Background
 from xspde.patches.inputs import Inputs, Slice, no_observations
@@ -29,7 +29,7 @@ MARGINS = ((30, 64, 64), (10, 16, 16), (2, 4, 4))
 MOVING_COAST = 0.1
 
 
-def observed_samples(inputs: Inputs) -> list[Sample]:
+def observed_samples(inputs: Inputs, warn: bool = False) -> list[Sample]:
     """Screened observations, less the background: all of them if they are few enough, or else a few windows."""
     parts = _spread(inputs)
     found = _whole(inputs, parts) or _windows(inputs, parts)
@@ -44,6 +44,9 @@ def observed_samples(inputs: Inputs) -> list[Sample]:
         if part.background is not None:
             points = _background(inputs, part, window.grow(MARGINS[0])).remove(points)
         samples.append(Sample(inputs.target.geometry(seas[part.index]), window, points))
+    if warn:
+        outliers = sum(len(points) for *_, points in found) - sum(len(sample.points or ()) for sample in samples)
+        report_dropped({**inputs.dropped, "outlier": outliers})
     return samples
 
 

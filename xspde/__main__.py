@@ -1,0 +1,4 @@
+from xspde.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="xspde")
