@@ -1,8 +1,3 @@
-import locale
-
-# Sphinx adopts the user's locale, and cf-units cannot be imported under C.UTF-8.
-locale.setlocale(locale.LC_NUMERIC, "C")
-
 project = "xspde"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
 exclude_patterns = ["_build"]

@@ -230,4 +230,6 @@ def cross_validate(
     if model is None:
         model, origin = fit_inputs(split.without(*filled), options), "fitted without the withheld observations"
     pairs = xr.concat([_predict(split, fold, model, patch, device) for fold in filled], "point")
-    return score_pairs(pairs, pairs["noise"]).merge(pairs).assign_attrs(model_origin=origin, folds=len(filled))
+    return (
+        score_pairs(pairs, pairs["noise"]).merge(pairs).assign_attrs(xspde_model_origin=origin, xspde_folds=len(filled))
+    )
