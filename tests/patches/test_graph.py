@@ -1,5 +1,6 @@
 """The graph's mechanics, with a solver whose result no layout may change."""
 
+import functools
 import warnings
 
 import dask
@@ -111,6 +112,17 @@ def test_a_patch_with_no_observations_gets_the_mean_of_the_call(box):
         result = wave().spde.interpolate(obs, model=box, patch=PATCH)
     np.testing.assert_allclose(result[-1], obs[1:].mean())
     assert result.observations_dropped == 1 and result.observations_used == len(obs) - 1
+
+
+def test_observations_on_land_are_counted_even_in_a_patch_that_is_not_solved(box):
+    obs, sea = scattered(wave()), wave().lon > -36.4
+    inland = obs.lon < -36.5
+    with pytest.warns(UserWarning, match="on land"):
+        result = wave().spde.interpolate(obs.where(~inland, 50), model=box, mask=sea, patch={"lon": 10})
+    assert result.observations_dropped == result.observations_dropped_on_land == inland.sum() and result.max() < 1
+    for call in (xspde.fit, functools.partial(xspde.interpolate, model=box)):
+        with pytest.raises(ValueError, match="all lie on land"):
+            call(wave(), obs[inland], mask=sea)
 
 
 def test_a_fill_value_that_is_alone_in_its_patch_is_still_screened(box):

@@ -146,7 +146,7 @@ class Writer:
             ledger.commit(record)
             archive.lay_out(attrs | {"xspde_status": "unfinished"}, record["zarr_format"])
             archive.fill(self.progress)
-            archive.lay_out(attrs | count_attributes(self.inputs, *archive.counts()), record["zarr_format"])
+            archive.lay_out(attrs | count_attributes(self.inputs, archive.counts()), record["zarr_format"])
             ledger.commit(record | {"finished": True})
         return xr.open_zarr(ledger.store, zarr_format=record["zarr_format"])
 

@@ -248,8 +248,8 @@ def _prepare(
 
 
 def _compute(plan: Plan, request: Request) -> tuple[np.ndarray, dict[str, Any]]:
-    layers, used, outliers = plan.compute(request)
-    return layers, count_attributes(plan.inputs, used, outliers)
+    layers, fates = plan.compute(request)
+    return layers, count_attributes(plan.inputs, fates)
 
 
 def _result(obj: Result, plan: Plan, fields: Mapping[str, Any], attrs: Mapping[str, Any]) -> Result:

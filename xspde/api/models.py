@@ -94,9 +94,10 @@ def provenance(plan: Plan, model: Model, origin: str) -> dict[str, Any]:
     }
 
 
-def count_attributes(inputs: Inputs, used: int, outliers: int) -> dict[str, int]:
+def count_attributes(inputs: Inputs, fates: Counter[str]) -> dict[str, int]:
     """The counts of the observations as attributes. Warns if any were dropped."""
-    return {"observations_used": used, **report_dropped(inputs.dropped + Counter(outlier=outliers))}
+    counts = inputs.dropped + fates
+    return {"observations_used": counts.pop("used", 0), **report_dropped(counts)}
 
 
 def _other_resolution(model: Model, target: Target) -> list[str]:

@@ -3,6 +3,7 @@
 import math
 import uuid
 import warnings
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -102,10 +103,9 @@ class Archive:
                 "as a shared folder or a bucket."
             )
 
-    def counts(self) -> tuple[int, int]:
-        """The numbers of observations used and screened out, over all the runs that filled the store."""
-        notes = [self.ledger.note(name) for name in self._tallies]
-        return sum(used for used, _ in notes), sum(outliers for _, outliers in notes)
+    def counts(self) -> Counter[str]:
+        """The fates of the observations, over all the runs that filled the store."""
+        return sum((Counter(self.ledger.note(name)) for name in self._tallies), Counter())
 
     @cached_property
     def _tallies(self) -> dict[str, tuple[int, int]]:
@@ -164,7 +164,7 @@ def _write(ledger: Ledger, region: str, arrays: list[zarr.Array], place: tuple[s
 
 
 def _tally(ledger: Ledger, name: str, observed: Observed) -> None:
-    ledger.mark(name, [observed.used, observed.outliers])
+    ledger.mark(name, observed.counts)
 
 
 def _run(graph: HighLevelGraph, keys: list[Key], others: list[Key], advance: Callable[[], Any]) -> None:

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,7 +22,7 @@ from xspde.data import Grid, Target
 from xspde.patches.hardware import cores, patches_at_once, require_room
 from xspde.patches.inputs import Inputs, no_observations
 from xspde.patches.layout import Layout, Triple, choose_core
-from xspde.patches.routing import Observed, route
+from xspde.patches.routing import route
 from xspde.patches.solve import BATCH, Request, Settings, blend, has_sea, solve
 from xspde.patches.survey import Survey
 from xspde.patches.tasks import Tasks
@@ -95,27 +95,22 @@ class Plan:
 
     def layers(self, requests: Sequence[Request]) -> da.Array:
         """The requests' layers, one after the other, with the shape (layers, *slices, time, y, x)."""
-        target, (base, observed) = self.inputs.target, self._routed
-        threads = max(cores() // max(len(observed) * len(requests), 1), 1)
+        target, (base, observed, lands), wet = self.inputs.target, self._routed, self._wet
+        threads = max(cores() // max(len(wet) * len(requests), 1), 1)
         settings = Settings(self.scale, self.device, np.dtype(target.dtype), threads)
         token = tokenize(self._token, self.solver.token, replace(settings, threads=0), requests)
         name, tasks = f"blend-{token}", Tasks(base)
         solver = tasks.put(f"solver-{self.solver.token}", self.solver)
-        lands = []
-        for part in self.inputs.slices:
-            sea = tasks.put(f"sea-{part.token}", part.sea)
-            geometry = tasks.call(f"geometry-{part.token}", Grid.geometry, TaskRef(base.key), sea, target.barrier)
-            lands.append((geometry, sea))
-
         pieces = defaultdict(list)
-        for (number, i), gathered in observed.items():
-            patch, index = self.layout.patches[i], self.inputs.slices[number].index
+        for number, i in wet:
+            patch, part = self.layout.patches[i], self.inputs.slices[number]
             for r, request in enumerate(requests):
-                arguments = solver, settings, request, number, *lands[number], patch, gathered
+                arguments = solver, settings, request, number, *lands[number], patch, observed[number, i]
                 solved = tasks.call((f"solve-{token}", r, number, i), solve, *arguments)
                 for p, cuts in enumerate(patch.parts):
                     piece = tasks.call((f"piece-{token}", r, number, i, p), operator.getitem, solved, p)
-                    pieces[r, *index, *(cut.chunk for cut in cuts)].append((tuple(cut.target for cut in cuts), piece))
+                    chunk, place = tuple(cut.chunk for cut in cuts), tuple(cut.target for cut in cuts)
+                    pieces[r, *part.index, *chunk].append((place, piece))
 
         chunks = (tuple(map(len, requests)), *((1,) * size for size in target.slices.values()), *self.layout.chunks)
         for where in np.ndindex(*map(len, chunks)):
@@ -137,8 +132,8 @@ class Plan:
         sizes = {result.get_axis_num(dim): size for dim, size in self.core.items()}
         return result.copy(deep=False, data=result.data.rechunk(sizes, method="tasks"))
 
-    def compute(self, request: Request) -> tuple[Floats, int, int]:
-        """The request's layers, and the numbers of observations used and screened out, on this machine's cores."""
+    def compute(self, request: Request) -> tuple[Floats, Counter[str]]:
+        """The request's layers, and the counts of the observations' fates, on this machine's cores."""
         workers = patches_at_once(math.prod(np.add(self.layout.largest, self.layout.halo).tolist()))
         lazy = self.layers([request])
         result = np.empty(lazy.shape, lazy.dtype)
@@ -147,25 +142,36 @@ class Plan:
         for where, place in zip(np.ndindex(*lazy.numblocks), slices_from_chunks(lazy.chunks), strict=True):
             tasks.call((name, *where), operator.setitem, result, place, TaskRef((lazy.name, *where)))
         chunks = list(tasks.layer)
-        counts = [tasks.call((f"count-{name}", *at), _count, gathered).key for at, gathered in self.observed.items()]
+        counts = [
+            tasks.call((f"count-{name}", *at), getattr, gathered, "counts").key
+            for at, gathered in self.observed.items()
+        ]
         counted = dask.threaded.get(tasks.graph(name), counts + chunks, num_workers=workers)[: len(counts)]
-        return result, sum(used for used, _ in counted), sum(outliers for _, outliers in counted)
+        return result, sum(counted, Counter())
 
     @cached_property
     def _token(self) -> str:
         return tokenize(self.inputs.token, self.layout.core, self.layout.halo)
 
     @cached_property
-    def _routed(self) -> tuple[Delayed, dict[tuple[int, int], TaskRef]]:
-        """The layer that all requests share, and its `Observed` for each slice and patch that may hold sea."""
-        tasks, observed, grid = Tasks(), {}, self.inputs.target.grid
+    def _wet(self) -> list[tuple[int, int]]:
+        """The slices and patches that may hold sea."""
+        return [
+            (number, i)
+            for number, part in enumerate(self.inputs.slices)
+            for i, patch in enumerate(self.layout.patches)
+            if is_dask_collection(part.sea) or has_sea(patch, part.sea)
+        ]
+
+    @cached_property
+    def _routed(self) -> tuple[Delayed, dict[tuple[int, int], TaskRef], list[tuple[TaskRef, TaskRef]]]:
+        """The layer that all requests share, with each patch's `Observed`, and each slice's geometry and sea."""
+        tasks, observed, lands, target = Tasks(), {}, [], self.inputs.target
+        grid = tasks.put(f"grid-{target.grid.token}", target.grid)
         for number, part in enumerate(self.inputs.slices):
-            patches, lazy = self.layout.patches, is_dask_collection(part.sea)
-            needed = [i for i, patch in enumerate(patches) if lazy or has_sea(patch, part.sea)]
-            references = route(tasks, tokenize(self._token, number), self.inputs, number, self.layout, needed)
-            observed.update({(number, i): reference for i, reference in zip(needed, references, strict=True)})
-        return tasks.result(f"route-{self._token}", tasks.put(f"grid-{grid.token}", grid)), observed
-
-
-def _count(observed: Observed) -> tuple[int, int]:
-    return observed.used, observed.outliers
+            sea = tasks.put(f"sea-{part.token}", part.sea)
+            geometry = tasks.call(f"geometry-{part.token}", Grid.geometry, grid, sea, target.barrier)
+            lands.append((geometry, sea))
+            references = route(tasks, tokenize(self._token, number), self.inputs, number, self.layout, geometry)
+            observed.update({(number, i): reference for i, reference in enumerate(references)})
+        return tasks.result(f"route-{self._token}", grid), observed, lands

@@ -98,8 +98,13 @@ class Inputs:
         return Slice(index, blocks, self.sea[index], background, tokenize(self.token, index))
 
 
-def no_observations(grid: Grid, count: int) -> ValueError:
+def no_observations(grid: Grid, count: int, on_land: bool = False) -> ValueError:
     """The error for a call none of whose `count` observations can be used."""
+    if on_land:
+        return ValueError(
+            "There are no observations at sea: all lie on land. Check that mask= is true at sea, or pass "
+            "barrier=False if the field crosses land."
+        )
     if not count:
         return ValueError(
             f"There are no observations with a finite value inside the grid and its period ({grid.describe()}): all "

@@ -5,10 +5,9 @@ tiles within its halo. So a point is held once, and only while the patches aroun
 """
 
 import itertools
-import warnings
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Self
 
 import dask
@@ -17,13 +16,14 @@ from dask.delayed import Delayed
 from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 
-from xspde.data import UNBOUNDED, Grid, screen
+from xspde.data import UNBOUNDED, Grid, report_dropped
 from xspde.patches.background import Background
 from xspde.patches.inputs import Inputs, Slice, no_observations
 from xspde.patches.layout import Layout, Triple
+from xspde.patches.sifting import count_fates, in_order, select, sift
 from xspde.patches.survey import Survey, no_points
 from xspde.patches.tasks import Tasks, is_persisted, read_again
-from xspde.problem import Floats, Points, Window
+from xspde.problem import Floats, Geometry, Points, Window
 
 # A patch with fewer observations than this cannot tell an outlier by itself, and borrows as many from elsewhere.
 CONTEXT = 200
@@ -77,26 +77,23 @@ class Overview:
     context: Points
 
     @classmethod
-    def of(cls, survey: Survey, reach: Window, screening: bool, grid: Grid, only_slice: bool) -> Self:
-        sample = survey.sample[survey.sample.inside(reach)]
-        if not len(sample):
-            if only_slice:
-                raise no_observations(grid, int(survey.counts.sum()))
-            return cls(np.nan, sample)
-        if screening:
-            sample = sample[screen(sample)]
-        return cls(float(sample.value.mean()), sample[:CONTEXT])
+    def of(cls, survey: Survey, reach: Window, geometry: Geometry, screening: bool, grid: Grid | None) -> Self:
+        """With `grid`, this is the only slice, and it is an error if it has no observations."""
+        near = survey.sample[survey.sample.inside(reach)]
+        sample = near[sift(near, geometry, screening) == 0]
+        if not len(sample) and grid:
+            raise no_observations(grid, int(survey.counts.sum()), on_land=len(near) > 0)
+        return cls(float(sample.value.mean()) if len(sample) else np.nan, sample[:CONTEXT])
 
 
 @dataclass(frozen=True)
 class Observed:
-    """The observations of one patch, less the background. `used` and `outliers` count those of its own tile."""
+    """The observations of one patch, less the background. `counts` has the fates of those in its own tile."""
 
     points: Points
     level: float
     background: Background | None
-    used: int
-    outliers: int
+    counts: Counter[str]
 
 
 @dataclass(frozen=True)
@@ -109,66 +106,48 @@ class Gatherer:
     warn: bool
 
     def __call__(
-        self, tile: Triple, window: Window, overview: Overview, background: Background | None, *parts: Points
+        self,
+        tile: Triple,
+        window: Window,
+        geometry: Geometry,
+        overview: Overview,
+        background: Background | None,
+        *parts: Points,
     ) -> Observed:
         points = in_order(Points.join([no_points(self.labels), *(select(p, window, self.tiles.period) for p in parts)]))
-        keep = np.ones(len(points), bool)
-        if self.screening and len(points):
-            context = overview.context[~overview.context.inside(window) & (len(points) < CONTEXT)]
-            keep = screen(Points.join([points, context]))[: len(points)]
+        context = overview.context[~overview.context.inside(window) & (len(points) < CONTEXT)]
+        fates = sift(Points.join([points, context]), geometry, self.screening)[: len(points)]
         own = np.equal(self.tiles.locate(points.position).T, tile).all(axis=1)
         if self.tiles.period:
             own &= np.floor(points.position[:, 2] + 0.5) // self.tiles.period == 0
-        used, outliers = int((own & keep).sum()), int((own & ~keep).sum())
-        if outliers and self.warn:
-            warnings.warn(
-                f"Dropped {outliers} observations as outliers in one patch. Pass screen=False to keep them.",
-                stacklevel=1,
-            )
+        counts, points = count_fates(fates[own]), points[fates == 0]
+        if self.warn:
+            report_dropped({fate: count for fate, count in counts.items() if fate != "used"})
         if background is None:
-            return Observed(points[keep], overview.level, None, used, outliers)
-        return Observed(background.remove(points[keep]), 0.0, background, used, outliers)
+            return Observed(points, overview.level, None, counts)
+        return Observed(background.remove(points), 0.0, background, counts)
 
 
-def route(tasks: Tasks, name: str, inputs: Inputs, number: int, layout: Layout, needed: Sequence[int]) -> list[TaskRef]:
-    """Add the tasks that give an `Observed` for each needed patch of one slice."""
+def route(tasks: Tasks, name: str, inputs: Inputs, number: int, layout: Layout, geometry: TaskRef) -> list[TaskRef]:
+    """Add the tasks that give an `Observed` for each patch of one slice."""
     grid, part, survey = inputs.target.grid, inputs.slices[number], inputs.surveys[number]
     tiles = Tiles.under(layout, grid)
     filled = _fill_tiles(tasks, name, part, survey, tiles)
-    overview = tasks.call(
-        f"overview-{name}",
-        Overview.of,
-        tasks.put(f"surveyed-{name}", survey),
-        tiles.reach,
-        inputs.screen,
-        tasks.put(f"grid-{grid.token}", grid),
-        len(inputs.slices) == 1,
-    )
+    surveyed = tasks.put(f"surveyed-{name}", survey)
+    alone = tasks.put(f"grid-{grid.token}", grid) if len(inputs.slices) == 1 else None
+    overview = tasks.call(f"overview-{name}", Overview.of, surveyed, tiles.reach, geometry, inputs.screen, alone)
     warn = inputs.lazy and not inputs.known
     gather = Gatherer(tiles, tuple(source.label for source in inputs.sources), inputs.screen, warn)
-    own = list(np.ndindex(*(len(axis.spans) for axis in layout.axes)))
     observed = []
-    for i in needed:
+    for i, own in enumerate(np.ndindex(*(len(axis.spans) for axis in layout.axes))):
         window, background = layout.patches[i].window.grow(layout.halo), None
         if part.background is not None:
             cut = Background.cut(part.background, grid, window)
             values = tasks.put((f"background-values-{name}", i), cut.values)
             background = tasks.call((f"background-{name}", i), Background.holding, cut.holding(None), values)
         near = [filled[tile] for tile in tiles.touching(window)]
-        observed.append(tasks.call((f"gather-{name}", i), gather, own[i], window, overview, background, *near))
+        observed.append(tasks.call((f"gather-{name}", i), gather, own, window, geometry, overview, background, *near))
     return observed
-
-
-def select(points: Points, window: Window, period: int | None = None) -> Points:
-    """The points in a window, with copies shifted by the period where it overhangs a periodic seam."""
-    turns = range(window.start[2] // period, (window.stop[2] - 1) // period + 1) if period else [0]
-    copies = [replace(points, position=points.position + (0, 0, n * (period or 0))) if n else points for n in turns]
-    return Points.join([copy[copy.inside(window)] for copy in copies])
-
-
-def in_order(points: Points) -> Points:
-    """Sort the points, so that rounding in the solver does not depend on how they were chunked."""
-    return points[np.lexsort((points.source, points.value, *points.position.T[::-1]))]
 
 
 def _fill_tiles(tasks: Tasks, name: str, part: Slice, survey: Survey | Delayed, tiles: Tiles) -> dict[Triple, TaskRef]:

@@ -9,11 +9,11 @@ import numpy as np
 from dask.base import tokenize
 from numpy.typing import NDArray
 
-from xspde.data import Block, Grid, Source, report_dropped, screen
+from xspde.data import Block, Grid, Source, report_dropped
 from xspde.data.land import guess_sea
 from xspde.patches.background import Background
 from xspde.patches.inputs import Inputs, Slice, no_observations
-from xspde.patches.routing import in_order, select
+from xspde.patches.sifting import count_fates, in_order, select, sift
 from xspde.patches.survey import Survey, no_points, survey
 from xspde.problem import Floats, Points, Sample, Window
 
@@ -37,16 +37,19 @@ def observed_samples(inputs: Inputs, warn: bool = False) -> list[Sample]:
         count = sum(int(known.counts.sum()) for known in dask.compute(*inputs.surveys))
         raise no_observations(inputs.target.grid, count)
     seas = {index: _sea(inputs, part) for index, part in {part.index: part for part, *_ in found}.items()}
-    samples = []
+    samples, counts = [], inputs.dropped
     for part, window, points in found:
-        if inputs.screen:
-            points = points[screen(points)]
+        geometry = inputs.target.geometry(seas[part.index])
+        fates = sift(points, geometry, inputs.screen)
+        counts, points = counts + count_fates(fates), points[fates == 0]
         if part.background is not None:
             points = _background(inputs, part, window.grow(MARGINS[0])).remove(points)
-        samples.append(Sample(inputs.target.geometry(seas[part.index]), window, points))
+        if len(points):
+            samples.append(Sample(geometry, window, points))
+    if not counts.pop("used", 0):
+        raise no_observations(inputs.target.grid, counts.total(), on_land=True)
     if warn:
-        outliers = sum(len(points) for *_, points in found) - sum(len(sample.points or ()) for sample in samples)
-        report_dropped({**inputs.dropped, "outlier": outliers})
+        report_dropped(counts)
     return samples
 
 
