@@ -28,8 +28,8 @@ MAX_HIDDEN = 0.05
 # Data that cover less than this share of their area at each step are tracks or stations, unless that area is solid.
 SPARSE = 0.2
 # The largest share of observed cells that may border on unobserved ones, for sparse and for dense data. Real coasts
-# reach 0.1 (the Mediterranean at 1/8 degree) to 0.3 (fjords); tracks and stations come near 1.
-MAX_COAST_SPARSE, MAX_COAST_DENSE = 0.15, 0.6
+# stay well below the second, which a channel three cells wide just passes; tracks and stations come near 1.
+MAX_COAST_SPARSE, MAX_COAST_DENSE = 0.15, 0.7
 
 
 def stated_sea(field: Field, mask: Mask | None) -> xr.Variable | None:
