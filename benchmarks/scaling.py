@@ -66,6 +66,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=120, help="of the smaller archive")
     parser.add_argument("--cells", type=int, default=192, help="along each side")
     parser.add_argument("--method", choices=["neural", "exact"], default="neural")
+    parser.add_argument("--model", type=Path, help="use this model in place of a fit")
     parser.add_argument("--everything", action="store_true", help="also the standard error, which takes far longer")
     options = parser.parse_args()
 
@@ -75,7 +76,8 @@ def main() -> None:
         pool.submit(int).result()
         folder, results = Path(name), []
         side = min(options.cells, 96)
-        model = archive(40, side, side).compute().spde.fit(method=options.method)
+        sample = archive(40, side, side).compute()
+        model = xspde.load(options.model) if options.model else sample.spde.fit(method=options.method)
         model.save(folder / "model")
         for steps in (options.steps, 10 * options.steps):
             archive(steps, options.cells, options.cells).to_zarr(folder / f"{steps}.zarr", consolidated=False)

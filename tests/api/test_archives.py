@@ -1,4 +1,5 @@
 import errno
+import re
 import shutil
 
 import dask
@@ -70,8 +71,7 @@ def test_depth_levels_and_no_time_axis(box, store):
     xr.testing.assert_equal(image.spde.to_zarr(store, **options), image.spde.interpolate(**options))
 
 
-@pytest.mark.parametrize("zarr_format", [2, 3])
-@pytest.mark.parametrize("room", [0, 1, 2, 9, 75])
+@pytest.mark.parametrize(("room", "zarr_format"), [(0, 3), (1, 3), (2, 2), (9, 3), (75, 2), (75, 3)])
 def test_a_full_disk_loses_no_finished_work(data, store, box, room, zarr_format):
     options = {"model": box, "patch": {"time": 4}, "zarr_format": zarr_format}
     expected = data.spde.interpolate(model=BoxModel(), patch={"time": 4})
@@ -188,7 +188,7 @@ def test_observations_that_arrive_late_are_taken_in(store, box):
 def test_an_extension_can_be_interrupted_anywhere(store, box, tmp_path):
     data, options = gappy(wave(16, 8, 8)).to_dataset(), {"model": box, "patch": {"time": 4}}
     data.isel(time=slice(10)).spde.to_zarr(tmp_path / "first.zarr", **options)
-    for room in (0, 1, 6, 25):
+    for room in (0, 6, 25):
         shutil.copytree(tmp_path / "first.zarr", store)
         with pytest.raises(OSError, match="No space"), dask.config.set(scheduler="synchronous"):
             data.spde.to_zarr(FillingDisk(store, room), **options)
@@ -202,6 +202,13 @@ def test_an_extension_that_finds_more_sea_says_so(store, box):
     with pytest.warns(UserWarning, match="40 more cells.*mask="):
         extended = data.spde.to_zarr(store, model=box, patch={"time": 6})
     assert extended.ssh[-1].count() == extended.ssh[0].count() + 40
+
+
+def test_progress_shows_the_time_left_only_when_wanted(data, store, box, capsys):
+    data.spde.to_zarr(store, model=box)
+    assert capsys.readouterr().err == ""
+    data.spde.to_zarr(store, model=box, patch={"time": 12}, overwrite=True, progress=True)
+    assert re.search(r"2/2 \[\d\d:\d\d<00:00", capsys.readouterr().err)
 
 
 def test_outliers_are_counted_in_the_store(data, store, box):

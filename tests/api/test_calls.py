@@ -50,6 +50,14 @@ def test_a_stored_model_survives_selection_and_pickling_and_is_not_written(fits,
     assert xr.load_dataset(tmp_path / "ds.nc").spde.interpolate().xspde_model_origin == "fitted in this call"
 
 
+def test_a_real_model_can_be_copied_with_its_array(real_model, monkeypatch):
+    monkeypatch.setattr("xspde.api.calls.fit_inputs", lambda *_, **__: real_model)
+    data = gappy(wave(4, 8, 8), 0.9)
+    data.spde.fit()
+    for copy in (data.copy(deep=True), pickle.loads(pickle.dumps(data))):
+        assert copy.spde.interpolate().xspde_model_token == real_model.token
+
+
 def test_only_an_explicit_fit_stores_a_model_and_the_argument_wins(fits, box):
     data = gappy(wave())
     data.spde.interpolate()

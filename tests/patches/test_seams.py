@@ -39,6 +39,14 @@ def test_the_first_members_stay_when_more_are_drawn_however_the_input_is_chunked
     xr.testing.assert_allclose(more[:3], few, atol=1e-3 * float(more.std("realization").mean()))
 
 
+def test_batches_drawn_side_by_side_are_those_drawn_in_turn(real_model, monkeypatch):
+    data, drawn = gappy(eddies(4, 8, 8), 0.9), []
+    for count in (1, 2):
+        monkeypatch.setattr("xspde.patches.graph.cores", lambda count=count: count)
+        drawn.append(data.spde.simulate(20, model=real_model))
+    xr.testing.assert_allclose(*drawn, atol=1e-4)
+
+
 def test_members_are_continuous_around_the_globe(real_model):
     # Near the pole, a ring of few cells is as fine as the grid that the model was fitted on.
     ring = eddies(4, 4, 48).assign_coords(lat=87.75 + 0.25 * np.arange(4), lon=np.arange(48) * 7.5)

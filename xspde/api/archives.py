@@ -31,7 +31,7 @@ from xspde.patches.archive import Archive, Contents
 from xspde.patches.graph import patch_sizes
 from xspde.patches.inputs import Inputs
 from xspde.patches.job import Job
-from xspde.patches.ledger import Ledger, StoreLike, open_store
+from xspde.patches.ledger import FOLDER, Ledger, StoreLike, open_store
 
 # Of the record in a store. It changes when an older store could not be resumed with the same result.
 RECORD_VERSION = 1
@@ -163,7 +163,7 @@ class Writer:
         self.to_zarr(Ledger(open_store(scratch)))
         target = self.inputs.target
         unlimited = to_dataset(target, {"mean": da.empty(target.shape, chunks=-1)}, {}).encoding.get("unlimited_dims")
-        staged = scratch / "_xspde" / path.name
+        staged = scratch / FOLDER / path.name
         with xr.open_zarr(scratch, decode_cf=False) as raw:
             for variable in raw.variables.values():
                 variable.encoding = {} if "_FillValue" in variable.attrs else {"_FillValue": None}

@@ -24,6 +24,8 @@ PATCH_CELLS = 1_500_000
 ONE_PIECE_CELLS = 1_000_000
 # On a small grid, longer cores save no work to speak of, and leave less to run in parallel or to resume from.
 LONGEST_CORE = 256
+# A period no longer than a usual core is not cut, which leaves room for wider patches.
+SHORT_PERIOD = 64
 
 
 @dataclass(frozen=True)
@@ -146,16 +148,19 @@ def choose_core(
     steps, *plane = shape
     margin = [2 * reach + _overlap(reach) for reach in halo]
 
-    def complete(rows: int, columns: int) -> tuple[int, float, Triple]:
+    def solved(size: int, length: int, extra: int) -> float:
+        """A patch's mean length with its halo. Beyond the grid the halo holds few observations, and counts half."""
+        return size + extra * (1 - 0.5 / math.ceil(length / size))
+
+    def complete(rows: int, columns: int) -> tuple[float, float, Triple]:
         """The patch's size if that is over the budget, its cost for each cell of the core, and the core."""
-        # Along an axis that is not cut, the halo lies outside the grid and holds few observations.
-        area = math.prod(
-            size + (extra if size < length else extra // 2)
-            for size, length, extra in zip((rows, columns), plane, margin[1:], strict=True)
-        )
-        length = wanted[0] or max(min(PATCH_CELLS // area - margin[0], LONGEST_CORE), margin[0])
-        cells = area * (length + margin[0])
-        return max(cells, PATCH_CELLS), cells / (length * rows * columns), (length, rows, columns)
+        area = math.prod(map(solved, (rows, columns), plane, margin[1:]))
+        length = wanted[0] or max(min(int(PATCH_CELLS / area) - margin[0], LONGEST_CORE), margin[0])
+        cells, useful = area * (length + margin[0]), length * rows * columns
+        uncut = area * solved(steps, steps, margin[0])
+        if not (growing or wanted[0]) and steps <= SHORT_PERIOD and uncut <= max(cells, PATCH_CELLS):
+            length, cells, useful = max(length, steps), uncut, steps * rows * columns
+        return max(cells, PATCH_CELLS), cells / useful, (length, rows, columns)
 
     cells, _, whole = complete(*plane)
     small = steps <= LONGEST_CORE and math.prod(shape) <= ONE_PIECE_CELLS
