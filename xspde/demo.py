@@ -10,7 +10,7 @@ from xspde import api, metrics, plot, tutorial
 from xspde.plot.canvas import MissingPlotExtra
 
 
-def run(folder: str | PathLike[str] = "output", *, days: int = 40, size: int = 80) -> xr.Dataset:
+def run(folder: str | PathLike[str] = "output", *, days: int = 40, size: int = 96) -> xr.Dataset:
     """Write `demo.nc` and `demo.png` into `folder`, and print and return the map's scores."""
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
@@ -35,7 +35,7 @@ def run(folder: str | PathLike[str] = "output", *, days: int = 40, size: int = 8
     result.to_netcdf(folder / "demo.nc")
     print(f"Wrote {folder / 'demo.nc'}")
     try:
-        plot.overview(result, tracks, truth=truth, steps=3).savefig(folder / "demo.png", dpi=110)
+        plot.overview(result, tracks, truth=truth, steps=2).savefig(folder / "demo.png", dpi=110)
     except MissingPlotExtra as error:
         print(f"No figure was drawn. {error}")
     else:

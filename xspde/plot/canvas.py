@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PANEL = 3.1  # inches
+MARKER = 1.3  # cells: a panel grows by about this much when the figure is laid out
 LAND = "0.8"
 CLIPPED = 0.5  # percent of the values at each end of a colour bar, so that one outlier does not wash a map out
 
@@ -54,11 +55,13 @@ def colours(kind: str, *values: Floats) -> dict[str, Any]:
     return {"cmap": "cmo.thermal", "vmin": low, "vmax": high}
 
 
-def pale_colours() -> Any:
-    """A colour map on which black arrows can be read."""
+def pale_colours(values: Floats) -> dict[str, Any]:
+    """Colours on which black arrows can be read, over the values' range, but not so narrow as to show noise."""
     import cmocean
 
-    return cmocean.tools.crop_by_percent(cmocean.cm.deep, 45, "max")
+    high = colours("size", values)["vmax"]
+    low = min(colours("field", values)["vmin"], 0.8 * high)
+    return {"cmap": cmocean.tools.crop_by_percent(cmocean.cm.deep, 45, "max"), "vmin": low, "vmax": high}
 
 
 def _horizontal_coordinates(field: xr.DataArray, target: Target) -> list[xr.DataArray]:
@@ -146,7 +149,7 @@ class Canvas:
         figure, axes = subplots(rows, columns, size, sharex=True, sharey=True)
         for ax in axes.flat:
             ax.set(facecolor=LAND, aspect=self.aspect, xlabel=self.labels[0], ylabel=self.labels[1])
-            ax.locator_params(nbins=5)
+            ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
             ax.label_outer()
         return figure, axes
 
@@ -166,7 +169,7 @@ class Canvas:
         x, y = (
             ndimage.map_coordinates(a, points.position[:, 1:].T, float, 1, mode="nearest") for a in (self.x, self.y)
         )
-        side = max(72 * ax.bbox.width / ax.figure.dpi / sea.shape[1], 1.5)
+        side = max(MARKER * 72 * ax.bbox.width / ax.figure.dpi / sea.shape[1], 1.5)
         ax.scatter(x, y, side**2, points.value, marker="s", linewidths=0, rasterized=True, **style)
         note = f"{self.date(step)} ± {reach} steps" if reach else self.date(step)
         caption(ax, note)

@@ -1,5 +1,6 @@
 """Curves that say how good a map, an ensemble or a training is."""
 
+from textwrap import fill
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -82,7 +83,7 @@ def training(model: "Model") -> "Figure":
     for ax, name, title in zip(axes[0], ("loss", "validation"), ("Training", "Validation"), strict=True):
         curve = history[name].dropna("step")
         ax.plot(curve["step"], curve, marker="o" if len(curve) < 50 else None, markersize=4)
-        ax.set(xlabel="step", ylabel=plain(curve.attrs.get("long_name", name)), title=title)
+        ax.set(xlabel="step", ylabel=fill(plain(curve.attrs.get("long_name", name)), 30), title=title)
         ax.locator_params(axis="x", integer=True)
         ax.grid(alpha=0.3)
     return figure

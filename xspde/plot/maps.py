@@ -147,8 +147,9 @@ def parameters(result: Result, *, time: Any = None, var: str | None = None) -> "
     ]
     figure, axes = canvas.panels(1, 4)
     for ax, (title, size, what, name) in zip(axes[0], panels, strict=True):
-        style = colours("size", size) | {"cmap": pale_colours()}
-        colour_bar(canvas.mesh(ax, size, style), ax, what, result[f"{field.name}_{name}"].attrs.get("units"))
+        colour_bar(
+            canvas.mesh(ax, size, pale_colours(size)), ax, what, result[f"{field.name}_{name}"].attrs.get("units")
+        )
         ax.set_title(title)
     caption(axes[0, 0], canvas.date(step))
 
