@@ -190,6 +190,18 @@ def test_an_archive_streams(kind):
     else:
         obj, lazy = grid.chunk(time=4), (obs.swap_dims(point="time") if kind == "dated tracks" else obs).chunk(400)
     result = obj.spde.interpolate(lazy, model=BoxModel(), patch={"time": 8, "lat": 8, "lon": 8})
+    everything = grid.nbytes + 3 * 8 * int(obs.count())
+    assert 0 < most_held(result) < 0.25 * everything
+
+
+def test_many_members_are_not_held_at_once():
+    data = gappy(wave()).chunk(time=4)
+    few, many = (most_held(data.spde.simulate(n, model=BoxModel(), patch={"time": 6, "lon": 14})) for n in (32, 250))
+    assert many < 2.5 * few
+
+
+def most_held(result):
+    """The most bytes that Dask holds at one time while it sums the result."""
     held = []
 
     def watch(key, result, graph, state, worker):
@@ -197,8 +209,7 @@ def test_an_archive_streams(kind):
 
     with dask.callbacks.Callback(posttask=watch):
         result.sum().compute(scheduler="synchronous")
-    everything = grid.nbytes + 3 * 8 * int(obs.count())
-    assert 0 < max(held) < 0.25 * everything
+    return max(held)
 
 
 def size(value):

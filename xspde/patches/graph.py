@@ -17,6 +17,7 @@ from dask.array.core import slices_from_chunks
 from dask.base import is_dask_collection, tokenize
 from dask.delayed import Delayed
 from dask.task_spec import TaskRef
+from dask.typing import Key
 
 from xspde.data import Grid, Target
 from xspde.patches.hardware import cores, patches_at_once, require_room
@@ -25,7 +26,7 @@ from xspde.patches.layout import Layout, Triple, choose_core
 from xspde.patches.routing import route
 from xspde.patches.solve import BATCH, Request, Settings, blend, has_sea, solve
 from xspde.patches.survey import Survey
-from xspde.patches.tasks import Tasks
+from xspde.patches.tasks import Tasks, all_tasks
 from xspde.problem import Floats
 
 Result = TypeVar("Result", xr.DataArray, xr.Dataset)
@@ -65,6 +66,16 @@ def member_requests(count: int, seed: int, conditional: bool) -> list[Request]:
 
 
 @dataclass(frozen=True)
+class _Routes:
+    """The layer below the solver: an `Observed` for each slice and patch, and each slice's geometry and sea."""
+
+    base: Delayed
+    observed: dict[tuple[int, int], TaskRef]
+    lands: list[tuple[TaskRef, TaskRef]]
+    shared: set[Key]
+
+
+@dataclass(frozen=True)
 class Plan:
     """Inputs, a solver and a layout: all that fixes a result. `scale` turns the variable's units into the model's."""
 
@@ -91,21 +102,21 @@ class Plan:
     @property
     def observed(self) -> dict[tuple[int, int], TaskRef]:
         """The task, in the graph of any layers, that gives the `Observed` of each slice and patch."""
-        return self._routed[1]
+        return self._routes.observed
 
     def layers(self, requests: Sequence[Request]) -> da.Array:
         """The requests' layers, one after the other, with the shape (layers, *slices, time, y, x)."""
-        target, (base, observed, lands), wet = self.inputs.target, self._routed, self._wet
+        target, lands, wet = self.inputs.target, self._routes.lands, self._wet
         threads = max(cores() // max(len(wet) * len(requests), 1), 1)
         settings = Settings(self.scale, self.device, np.dtype(target.dtype), threads)
         token = tokenize(self._token, self.solver.token, replace(settings, threads=0), requests)
-        name, tasks = f"blend-{token}", Tasks(base)
+        name, tasks = f"blend-{token}", Tasks(self._routes.base)
         solver = tasks.put(f"solver-{self.solver.token}", self.solver)
-        pieces = defaultdict(list)
+        observed, pieces = self._observed_for(tasks, len(requests)), defaultdict(list)
         for number, i in wet:
             patch, part = self.layout.patches[i], self.inputs.slices[number]
             for r, request in enumerate(requests):
-                arguments = solver, settings, request, number, *lands[number], patch, observed[number, i]
+                arguments = solver, settings, request, number, *lands[number], patch, observed[r][number, i]
                 solved = tasks.call((f"solve-{token}", r, number, i), solve, *arguments)
                 for p, cuts in enumerate(patch.parts):
                     piece = tasks.call((f"piece-{token}", r, number, i, p), operator.getitem, solved, p)
@@ -164,14 +175,22 @@ class Plan:
         ]
 
     @cached_property
-    def _routed(self) -> tuple[Delayed, dict[tuple[int, int], TaskRef], list[tuple[TaskRef, TaskRef]]]:
-        """The layer that all requests share, with each patch's `Observed`, and each slice's geometry and sea."""
-        tasks, observed, lands, target = Tasks(), {}, [], self.inputs.target
+    def _routes(self) -> _Routes:
+        tasks, target = Tasks(), self.inputs.target
         grid = tasks.put(f"grid-{target.grid.token}", target.grid)
+        observed, lands, shared = {}, [], set[Key]()
         for number, part in enumerate(self.inputs.slices):
             sea = tasks.put(f"sea-{part.token}", part.sea)
             geometry = tasks.call(f"geometry-{part.token}", Grid.geometry, grid, sea, target.barrier)
             lands.append((geometry, sea))
-            references = route(tasks, tokenize(self._token, number), self.inputs, number, self.layout, geometry)
-            observed.update({(number, i): reference for i, reference in enumerate(references)})
-        return tasks.result(f"route-{self._token}", grid), observed, lands
+            own, common = route(tasks, tokenize(self._token, number), self.inputs, number, self.layout, geometry)
+            observed.update({(number, i): reference for i, reference in enumerate(own)})
+            shared.update(reference.key for reference in common)
+        return _Routes(tasks.result(f"route-{self._token}", grid), observed, lands, shared)
+
+    def _observed_for(self, tasks: Tasks, count: int) -> list[dict[tuple[int, int], TaskRef]]:
+        """Routes of its own for each request. Shared ones would make Dask keep pace across all members at once."""
+        routes = self._routes
+        graph, keys = all_tasks(routes.base) if count > 1 else {}, [routes.observed[at].key for at in self._wet]
+        copies = [tasks.copy(graph, keys, f"request-{r}", routes.shared) for r in range(1, count)]
+        return [routes.observed, *(dict(zip(self._wet, copy, strict=True)) for copy in copies)]

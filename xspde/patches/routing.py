@@ -128,8 +128,10 @@ class Gatherer:
         return Observed(background.remove(points), 0.0, background, counts)
 
 
-def route(tasks: Tasks, name: str, inputs: Inputs, number: int, layout: Layout, geometry: TaskRef) -> list[TaskRef]:
-    """Add the tasks that give an `Observed` for each patch of one slice."""
+def route(
+    tasks: Tasks, name: str, inputs: Inputs, number: int, layout: Layout, geometry: TaskRef
+) -> tuple[list[TaskRef], list[TaskRef]]:
+    """Add the tasks that give an `Observed` for each patch of one slice. Also returns those that all patches share."""
     grid, part, survey = inputs.target.grid, inputs.slices[number], inputs.surveys[number]
     tiles = Tiles.under(layout, grid)
     filled = _fill_tiles(tasks, name, part, survey, tiles)
@@ -147,7 +149,7 @@ def route(tasks: Tasks, name: str, inputs: Inputs, number: int, layout: Layout, 
             background = tasks.call((f"background-{name}", i), Background.holding, cut.holding(None), values)
         near = [filled[tile] for tile in tiles.touching(window)]
         observed.append(tasks.call((f"gather-{name}", i), gather, own, window, geometry, overview, background, *near))
-    return observed
+    return observed, [geometry, surveyed, overview]
 
 
 def _fill_tiles(tasks: Tasks, name: str, part: Slice, survey: Survey | Delayed, tiles: Tiles) -> dict[Triple, TaskRef]:

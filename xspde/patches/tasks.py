@@ -1,14 +1,15 @@
 """A Dask graph under construction."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
 from dask._task_spec import convert_legacy_graph
-from dask.base import clone_key, is_dask_collection
+from dask.base import is_dask_collection, tokenize
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, GraphNode, Task, TaskRef
 from dask.typing import Key
+from dask.utils import key_split
 
 # Inputs to one task of a reduction: few enough to hold at once, and enough to keep the tree shallow.
 FAN_IN = 8
@@ -36,6 +37,20 @@ class Tasks:
         self.below.append(_whole(lazy))
         return TaskRef(self.below[-1].key)
 
+    def copy(
+        self, graph: Mapping[Key, Any], keys: Sequence[Key], token: str, shared: Container[Key] = ()
+    ) -> list[TaskRef]:
+        """Add copies of the tasks that lead to `keys`, except `shared` ones. Data in the graph stay shared too."""
+        renamed: dict[Key, Key] = {}
+        todo, suffix = list(keys), tokenize(token, keys)
+        while todo:
+            key = todo.pop()
+            if key not in renamed and key not in shared and isinstance(graph.get(key), Task | Alias):
+                renamed[key] = (f"{key_split(key)}-{suffix}", len(renamed))
+                todo.extend(sorted(graph[key].dependencies, key=str))
+        self.layer |= {new: graph[old].substitute(renamed, key=new) for old, new in renamed.items()}
+        return [TaskRef(renamed.get(key, key)) for key in keys]
+
     def graph(self, name: str) -> HighLevelGraph:
         return HighLevelGraph.from_collections(name, self.layer, dependencies=self.below)
 
@@ -61,14 +76,17 @@ def read_again(values: Sequence[Any], token: str) -> list[Delayed]:
     would hold the whole input in memory from the first to the second. `dask.graph_manipulation.clone` is meant for
     this, but does not rename the references inside `Task` objects.
     """
-    values, name = [_whole(value) for value in values], f"again-{token}"
+    values, name, tasks = [_whole(value) for value in values], f"again-{token}", Tasks()
     graph = _tasks_behind(values)
-    # Data that sit in the graph or on a cluster are there anyway, and stay shared.
-    renamed = {key: clone_key(key, token) for key, node in graph.items() if isinstance(node, Task | Alias)}
-    layer = {key: node for key, node in graph.items() if key not in renamed}
-    layer |= {new: graph[old].substitute(renamed, key=new) for old, new in renamed.items()}
-    copied = HighLevelGraph.from_collections(name, layer)
-    return [Delayed(renamed.get(value.key, value.key), copied, layer=name) for value in values]
+    copies = tasks.copy(graph, [value.key for value in values], token)
+    tasks.layer |= {key: node for key, node in graph.items() if not isinstance(node, Task | Alias)}
+    copied = tasks.graph(name)
+    return [Delayed(copy.key, copied, layer=name) for copy in copies]
+
+
+def all_tasks(value: Delayed) -> dict[Key, Any]:
+    """Every task in the value's graph, needed for it or not."""
+    return convert_legacy_graph(dict(value.dask))
 
 
 def is_persisted(values: Sequence[Delayed]) -> bool:
