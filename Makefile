@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+EXAMPLES := $(patsubst examples/%.py,run-%,$(wildcard examples/*.py))
 
-.PHONY: demo test lint examples docs clean
+.PHONY: demo test lint examples docs clean $(EXAMPLES)
 
 demo: $(VENV)/.extra-plot
 	$(BIN)/xspde demo
@@ -17,8 +18,10 @@ lint: $(VENV)/.extra-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-examples: $(VENV)/.extra-plot
-	for script in examples/*.py; do echo "$$script"; $(BIN)/python "$$script" || exit 1; done
+examples: $(EXAMPLES)
+
+$(EXAMPLES): run-%: $(VENV)/.extra-plot
+	$(BIN)/python examples/$*.py
 
 docs: $(VENV)/.extra-docs
 	PATH="$(abspath $(BIN)):$$PATH" sphinx-build --quiet --fail-on-warning --builder html docs docs/_build/html
