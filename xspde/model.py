@@ -22,7 +22,7 @@ from xspde.prior.stationary import scales, unit_tensor, waves
 from xspde.solvers.solver import Solver
 
 FORMAT_VERSION = 1
-COMPONENTS = ("main", "broad", "static")
+COMPONENTS = ("main", "broad", "background", "local background")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,7 +70,7 @@ class Model:
         }
         return xr.Dataset(
             {name: (dims, values, {"units": unit}) for name, (dims, values, unit) in variables.items()},
-            coords={"component": list(COMPONENTS), "source": list(solver.noise)},
+            coords={"component": list(COMPONENTS[: len(times)]), "source": list(solver.noise)},
             attrs={"alpha": main.alpha, "order": main.order},
         )
 
@@ -78,7 +78,13 @@ class Model:
     def history(self) -> xr.Dataset:
         """The network's training curve: the loss, and the validation error over the exact solver's."""
         step, loss, validation = np.array(self.report.history, float).reshape(-1, 3).T
-        return xr.Dataset({"loss": ("step", loss), "validation": ("step", validation)}, {"step": step.astype(int)})
+        return xr.Dataset(
+            {
+                "loss": ("step", loss, {"long_name": "training MSE over the exact solver's"}),
+                "validation": ("step", validation, {"long_name": "validation RMSE over the exact solver's"}),
+            },
+            {"step": step.astype(int)},
+        )
 
     @property
     def attributes(self) -> dict[str, str | float]:
@@ -109,14 +115,14 @@ class Model:
 
     def _rows(self) -> dict[str, str]:
         parameters, report, trust = self.parameters, self.report, self.solver.trust
-        units = f" {self.units}" if self.units else ""
+        units = f" {self.units}" if self.units not in (None, "", "1") else ""
         source = "a gap-free field" if report.supervised else f"{report.observations:,} observations"
         rows = {
             "variable": str(self.name),
             "method": f"{report.method}, fitted to {source}",
             "prior": f"alpha {parameters.alpha:g}, order {parameters.order}",
         }
-        for name in COMPONENTS:
+        for name in parameters.component.values:
             part = parameters.sel(component=name)
             time = float(part.correlation_time)
             lasting = (
@@ -126,7 +132,7 @@ class Model:
                 if time > 86400
                 else f" and {time / 3600:.3g} hours"
             )
-            rows[f"{name} component"] = (
+            rows[str(name)] = (
                 f"std {float(part.standard_deviation):.3g}{units}, "
                 f"correlation 0.5 at {float(part.correlation_length) / 1e3:.4g} km{lasting}"
             )

@@ -22,16 +22,20 @@ class Budget:
     def __exit__(self, *_: object) -> None:
         self._bar.close()
 
-    def stage(self, name: str, share: float, steps: int | None = None) -> None:
-        """Begin a stage that may use this share of the time left."""
+    def stage(self, name: str, share: float, steps: int | None = None, reserve: float = 0.0) -> None:
+        """Begin a stage that may use this share of the time left, less `reserve` seconds."""
         self._stage_start = time.monotonic()
-        self._stage_end = self._stage_start + share * (self._end - self._stage_start)
+        self._stage_end = self._stage_start + share * (self._end - self._stage_start) - reserve
         self._bar.set_description(f"Fitting the {name}", refresh=False)
         self._bar.reset(steps or math.inf)
 
+    def spent(self) -> float:
+        """The seconds since the stage began."""
+        return time.monotonic() - self._stage_start
+
     def used(self) -> float:
         """The share of the stage's time that has gone."""
-        return (time.monotonic() - self._stage_start) / max(self._stage_end - self._stage_start, 1e-9)
+        return self.spent() / max(self._stage_end - self._stage_start, 1e-9)
 
     def tick(self) -> bool:
         """Count a step, and say whether there is time for it."""

@@ -1,6 +1,6 @@
 """One window to learn from or to be judged on: observations, values to predict, and the exact solver's first guess."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,16 @@ from torch import Tensor
 
 from xspde.fitting import sampling
 from xspde.fitting.gaps import withhold
+from xspde.prior.compiled import GROUP
 from xspde.problem import Geometry, Points, Sample, Window
 from xspde.solvers.exact import System
-from xspde.solvers.neural import Stepper
-from xspde.solvers.posterior import GROUP
+from xspde.solvers.neural import ROUGH, Stepper
 from xspde.solvers.solver import Solver
 from xspde.solvers.term import Reader
 
 MOST_TARGETS = 20_000
-# Learning needs less exact solves than a map does: the tolerance in map errors, and a cap on the iterations.
-ROUGH, LIMIT = 0.12, 40
+# Learning can do with a solve that stopped short.
+LIMIT = 30
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,11 @@ class Task:
     points: Points
     targets: Points
     noisy: bool
+
+
+def training_shape(solver: Solver, steps: int = 18, side: int = 37) -> tuple[int, int, int]:
+    """A window with about `side` lattice cells each way. With its padding the default fills 48, which suits the U-Net."""
+    return steps, side * solver.prior.main.factor, side * solver.prior.main.factor
 
 
 def random_window(sample: Sample, within: Window, shape: tuple[int, int, int], rng: np.random.Generator) -> Window:
@@ -125,11 +130,3 @@ class Episode:
         errors = system.main.lattice.tensor(system.evidence.errors(seed, keys))
         departures = system.departures(noise, errors, 2 * self.tolerance, LIMIT)
         return torch.stack([read(d) for read, d in zip(self._readers, departures, strict=True)]).sum(0).square().mean(1)
-
-
-def as_observed(sample: Sample) -> Sample:
-    """A gappy sample whose window takes in all its points' times."""
-    assert sample.points is not None
-    time = sample.points.position[:, 0]
-    first, last = int(np.floor(time.min() + 0.5)), int(np.floor(time.max() + 0.5))
-    return replace(sample, window=Window((first, *sample.window.start[1:]), (last + 1, *sample.window.stop[1:])))

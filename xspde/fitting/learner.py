@@ -9,19 +9,21 @@ import torch
 from torch import Tensor
 
 from xspde.fitting.episode import LIMIT, Episode, Targets
+from xspde.prior.compiled import GROUP
 from xspde.solvers.exact import System
 from xspde.solvers.network import Memory, Network
 from xspde.solvers.neural import Iterate, Stepper, Trust
-from xspde.solvers.posterior import GROUP
 
 NLL_WEIGHT = 0.25
 # The posterior variance grows about as this power of τ: as its square in a gap, and more slowly near observations.
 VARIANCE_POWER = 1.6
 # The adjoint solve must cancel most of its right-hand side, so it runs to this share of it, or this many iterations.
-ADJOINT = (0.004, 14)
+ADJOINT = (0.005, 18)
 # Solves cost ten times what the network does, so recent episodes are kept and learned from again without them.
 REMEMBERED = 40
-RATES = {"matrices": 0.012, "heads": 0.0015, "stream": 0.03}
+# A solve that ends this many tolerances short ends its episode.
+UNSOLVED = 3
+RATES = {"matrices": 0.01, "heads": 0.001, "stream": 0.015}
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,11 @@ class Recording:
         return NLL_WEIGHT * (self.errors[turn + 1] ** 2 / variance + variance.log()).mean()
 
 
+def schedule(progress: float) -> float:
+    """The share of the full learning rate: a short warm-up, a plateau, and a straight fall over the last 60 %."""
+    return min(0.1 + 30 * progress, 1.0, max((1 - progress) / 0.6, 0.02))
+
+
 def through_solve(system: System, weights: Tensor, pull: Tensor) -> Tensor:
     """A number whose gradient in Θ is that of `pull` · x(Θ), where x = Q⁻¹Hᵀw solves the main term's system.
 
@@ -58,8 +65,9 @@ def through_solve(system: System, weights: Tensor, pull: Tensor) -> Tensor:
         right = read(spde.covariance(pull))
         size = right.square().mean().sqrt().clamp(min=1e-20)
         adjoint = size * system.solve(right / size, ADJOINT[0], limit=ADJOINT[1])
-        pair = torch.cat([pull - read.transposed(adjoint), read.transposed(weights)], 2)
-    return spde.draw_transposed(pair).prod(2).sum()
+    return (
+        spde.draw_transposed(pull - read.transposed(adjoint)) * spde.draw_transposed(read.transposed(weights))
+    ).sum()
 
 
 class Learner:
@@ -112,12 +120,18 @@ class Learner:
                 if turn < trust.rounds:
                     system = episode.first.system.steered(stepper.parameters(self.network, now, output, theta))
                     with torch.no_grad():
-                        weights = system.solve(system.values, episode.tolerance, now.weights, LIMIT)
+                        weights = system.solve(system.values, episode.tolerance, LIMIT)
                         now = Iterate(system, weights, system.states(weights)[0], theta.detach())
                         recording.errors.append(targets.errors(now.state))
                         pull = targets.reader.transposed(
                             recording.errors[-1][:, None] * (2 / len(targets.noise) / scale)
                         )
+                        left = system.values - system.observe([now.state]) - system.variance * weights
+                    if left.square().mean().sqrt() > UNSOLVED * episode.tolerance:
+                        # Its errors would be the solver's, and teach the network nonsense.
+                        recording.errors.pop()
+                        self._update(loss)
+                        break
                     loss = loss + through_solve(system, weights, pull) + recording.spread_loss(turn, theta)
                 self._update(loss)
             memory = hidden.detach(), cell.detach()

@@ -154,7 +154,7 @@ def fit_stationary(
     batch, gap = _problems(samples, unit, metric, round(effort * CHOOSING[0]), rng, like)
     split = int(len(batch) * HELD_OUT)
     held_out, training = batch[:split], batch[split:]
-    limits = replace(limits, error=_score(unknowns, held_out, like)[1])
+    limits = replace(limits, error=_score(unknowns, held_out, like)[1], length=metric[1])
     candidates = [unknowns.as_family(family, limits) for family in families]
     for candidate in candidates:
         _descend(candidate, training, round(effort * CHOOSING[1]), 0.2, like, go_on)

@@ -1,20 +1,28 @@
 """The course of a fit: the stationary prior first, then the network."""
 
+import hashlib
 from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
 
-from xspde.fitting import sampling
+from xspde.fitting import sampling, weights
 from xspde.fitting.budget import Budget
+from xspde.fitting.checkpoint import Checkpoint
 from xspde.fitting.likelihood import fit_stationary
 from xspde.fitting.options import FitOptions, Report
+from xspde.fitting.paper import train_paper
+from xspde.fitting.training import Data, train
 from xspde.problem import Points, Sample, Window
 from xspde.solvers.device import computing, prototype
 from xspde.solvers.solver import Solver
 
 # Pseudo-observations for the stationary fit come from this many windows, of at most this many cells.
 SUPERVISED_WINDOWS, SUPERVISED_CELLS = 3, 1_000_000
+# A field with this share of its values exactly at their least, as rain or sea ice has, is bounded there.
+ON_FLOOR = 0.1
+# Fewer observations than this settle the prior sooner.
+FULL_EFFORT = 8000
 
 
 def stationary_solver(
@@ -35,6 +43,9 @@ def stationary_solver(
     spread = np.sqrt(np.mean([np.var(points.value) for _, points in parts]))
     # A constant field has no scale of its own, and gets one too small to show.
     scale = float(max(spread, 1e-9 * np.abs(joined.value).max()) or 1e-9)
+    lowest = joined.value.min()
+    floor = float(lowest) if spread > 0 and len(joined) > 100 and np.mean(joined.value == lowest) > ON_FLOOR else None
+    effort *= float(np.clip(np.sqrt(len(joined) / FULL_EFFORT), 0.3, 1))
     joined = replace(joined, value=joined.value / scale, error=joined.error / scale)
     stops = np.cumsum([len(points) for _, points in parts])
     scaled = [
@@ -51,7 +62,7 @@ def stationary_solver(
         if (joined.source == i).any()
     }
     pooled = float(np.sqrt(np.mean(each**2)))
-    return Solver(fit.prior, unit, float(geometry.step), scale, noise, pooled, fit.error, fit.gap, fit.spread)
+    return Solver(fit.prior, unit, float(geometry.step), scale, noise, pooled, fit.error, fit.gap, fit.spread, floor)
 
 
 def _in_order(points: Points) -> Points:
@@ -82,11 +93,38 @@ def fit_solver(samples: list[Sample], options: FitOptions) -> tuple[Solver, Repo
     """Fit to the samples' observations, or, where they hold the truth, to pseudo-observations of it."""
     like, rng = prototype(options.device), np.random.default_rng(options.seed)
     supervised = samples[0].truth is not None
+    if options.network == "paper" and not supervised:
+        raise ValueError("network='paper' trains on a gap-free field only. Fit it to a simulation, or leave it out.")
     with computing(), Budget(options.max_seconds, options.progress) as budget:
         noise = _pseudo_noise(samples) if supervised else {}
         observed = _pseudo_observed(samples, noise, rng) if supervised else samples
+        saving = Checkpoint(options.checkpoint, _identity(samples, options))
         budget.stage("prior", 1.0 if options.method == "exact" else 0.6)
-        solver = stationary_solver(observed, options, rng, like, budget)
+        if saved := saving.read():
+            solver = Solver.from_settings(saved["solver"], {})
+        else:
+            solver = stationary_solver(observed, options, rng, like, budget)
+            saving.write({"solver": solver.settings()})
         count = sum(len(sample.points or ()) for sample in observed)
         report = Report(options.method, supervised, count, solver.error * solver.scale)
-        return solver, report
+        if options.method == "exact":
+            return solver, report
+        budget.stage("first guesses", 1.0)
+        usable = [
+            s if supervised else replace(s, points=_in_order(s.points)) for s in samples if supervised or s.points
+        ]
+        data = Data.split(usable, noise, solver, np.random.default_rng([options.seed, 1]))
+        if options.network == "paper":
+            return train_paper(solver, report, data, options.seed, like, budget, saving)
+        network = weights.untrained(options.seed) if options.network else weights.pretrained()
+        return train(solver, report, network, data, options.seed, like, budget, saving)
+
+
+def _identity(samples: list[Sample], options: FitOptions) -> str:
+    """What a checkpoint must share with the fit that resumes from it."""
+    digest = hashlib.sha256(repr((options.method, options.families(), int(options.seed), options.network)).encode())
+    for sample in samples if options.checkpoint is not None else ():
+        for values in (sample.truth, sample.points and sample.points.value):
+            if isinstance(values, np.ndarray):
+                digest.update(np.ascontiguousarray(values).tobytes())
+    return digest.hexdigest()

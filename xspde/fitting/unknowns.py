@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xspde.prior.stationary import Component, Stationary, scales, waves, wavenumbers
+from xspde.prior.stationary import Component, Stationary, scales, wavenumbers, waves
 from xspde.problem import Sample
 
 # Slower than this, the main component would need too long a spin-up. The broad one takes over.
@@ -16,7 +16,10 @@ SLOWEST_MAIN = 0.02
 QUIETEST = 0.1
 # A coarser lattice may lose this share of the map's error variance.
 UNRESOLVED = 0.02
-MAIN, BROAD, STATIC, SHAPE, NOISE = slice(0, 4), slice(4, 8), slice(8, 10), slice(10, 14), slice(14, None)
+# Left free, the broad component takes over eddies that the network can steer only in the main one.
+BROADER = 2.5
+STD = (0.002, 3)
+MAIN, BROAD, STATIC, SHAPE, NOISE = slice(0, 4), slice(4, 8), slice(8, 12), slice(12, 16), slice(16, None)
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,14 @@ class Family:
 
 @dataclass(frozen=True)
 class Limits:
-    """What the data can tell: their extent in cells, their period in steps, and the map's error once it is known."""
+    """What the data can tell: their extent in cells, their period in steps, and once they are known the map's
+    error and the main component's correlation length."""
 
     extent: float
     period: float
     sources: int
     error: float = 0.03
+    length: float = 5.0
 
     @classmethod
     def of(cls, samples: list[Sample], unit: float) -> "Limits":
@@ -53,22 +58,26 @@ class Unknowns:
 
     family: Family
     limits: Limits
-    layout: tuple[tuple[int, int], ...] = ((1, 1), (1, 1), (1, 1))
+    layout: tuple[tuple[int, int], ...] = ((1, 1),) * 4
     free: Tensor = field(default_factory=lambda: torch.zeros(0))
     home: Tensor = field(default_factory=lambda: torch.zeros(0))
 
     def _bounds(self) -> tuple[Tensor, Tensor]:
-        extent, (main, broad, static) = self.limits.extent, self.layout
-        quietest = max(QUIETEST * self.limits.error, 1e-3)
+        limits, (main, broad, *_) = self.limits, self.layout
+        extent, quietest = limits.extent, max(QUIETEST * limits.error, 1e-3)
+        broadest = min(BROADER * limits.length, extent / 2)
+        # What hardly changes over the data's period cannot be told from the background, and is dear to spin up.
+        slowest = 0.2 / (limits.period + 0.04)
+        slowest_broad = 0.005 if broad[0] == 1 else 2 * SLOWEST_MAIN / broad[1]
         ranges = [
-            *((0.002, 3), (SLOWEST_MAIN, 20), (0.3, min(40 * main[0], extent)), (0.1, min(20 * main[0], extent))),
             *(
-                (0.002, 3),
-                (0.04 / broad[1] if self.layout[1][0] > 1 else 0.005, 10),
-                (2, 2 * extent),
-                (min(6, extent / 4), extent),
+                STD,
+                (max(SLOWEST_MAIN, slowest), 20),
+                (0.3, min(40 * main[0], extent)),
+                (0.1, min(20 * main[0], extent)),
             ),
-            *((0.002, 3), (1, extent)),
+            *(STD, (max(slowest_broad, slowest), 10), (2, 2 * extent), (broadest, extent)),
+            *(STD, (broadest, extent), STD, (0.5, broadest)),
         ]
         shape = [(-1.5, 1.5), (-1.0, 1.0), (-6.0, 6.0), (-6.0, 6.0)]
         noise = [(math.log(quietest), math.log(2))] * self.limits.sources
@@ -87,7 +96,20 @@ class Unknowns:
     @classmethod
     def start(cls, family: Family, limits: Limits, time: float, length: float) -> "Unknowns":
         rate = 0.5 / time
-        sizes = [0.4, rate, 0.7 * length, 0.25 * length, 0.25, rate, 3 * length, 4 * length, 0.4, 3 * length]
+        sizes = [
+            0.4,
+            rate,
+            0.7 * length,
+            0.25 * length,
+            0.25,
+            rate,
+            3 * length,
+            4 * length,
+            0.4,
+            5 * length,
+            0.15,
+            0.4 * length,
+        ]
         values = [*map(math.log, sizes), 0, 0, 0, 0, *[math.log(0.08)] * limits.sources]
         return cls(family, limits)._at(torch.tensor(values, dtype=torch.float64))
 
@@ -100,10 +122,10 @@ class Unknowns:
 
     def on_lattices(self, error: float) -> "Unknowns":
         """With each component on the coarsest lattice that resolves it, given the map's error."""
-        main, broad, static = self.frozen().components
+        main, broad, *statics = self.frozen().components
         stride = int(np.clip(2 ** math.floor(math.log2(max(0.3 / broad.rate, 1))), 1, 32))
-        factors = _factor(main, error, 1, 4), _factor(broad, error, 2, 8), _factor(static, error, 1, 8)
-        layout = tuple(zip(factors, (1, stride, 1), strict=True))
+        factors = _factor(main, error, 1, 4), _factor(broad, error, 2, 8), *(_factor(c, error, 1, 8) for c in statics)
+        layout = tuple(zip(factors, (1, stride, 1, 1), strict=True))
         return replace(self, layout=layout, limits=replace(self.limits, error=error))._at(self._values())
 
     def prior(self) -> Stationary:
@@ -114,11 +136,12 @@ class Unknowns:
         return self._assemble(self._values().tolist(), self._values().exp().tolist())
 
     def _assemble(self, values: list, sizes: list) -> Stationary:
-        (main, broad, static), (std, colour) = self.layout, sizes[STATIC]
+        (main, broad, far, near), (std, colour, local_std, local_colour) = self.layout, sizes[STATIC]
         components = (
             Component(*sizes[MAIN], self.family.order, self.family.alpha, *main),
             Component(*sizes[BROAD], 2, 2.0, *broad),
-            Component(std, 1.0, 1.0, colour, 0, 2.0, *static),
+            Component(std, 1.0, 1.0, colour, 0, 2.0, *far),
+            Component(local_std, 1.0, 1.0, local_colour, 0, 2.0, *near),
         )
         stretch, skew, north, east = values[SHAPE]
         return Stationary(components, stretch, skew, (north, east))

@@ -6,15 +6,19 @@ leaves the log-determinant alone.
 
 import torch
 from torch import Tensor
+from torch.nn.functional import grid_sample
 
 from xspde.prior.lattice import Lattice
 from xspde.prior.sparse import Sparse
+
+# A step covers at most this share of the distance to the coast. More would shear the field there into small scales.
+TOWARDS_COAST = 0.4
 
 
 def displacement(lattice: Lattice, velocity: Tensor) -> Tensor:
     """The move (steps, 2, slots) in lattice cells for a velocity (steps, 2, y, x), cut short of any coast."""
     move = lattice.vector(velocity / torch.stack([lattice.dy, lattice.dx]))
-    return move * (lattice.reach / move.abs().amax(1, keepdim=True).clamp(min=1e-6)).clamp(max=1)
+    return move * (TOWARDS_COAST * lattice.reach / move.abs().amax(1, keepdim=True).clamp(min=1e-6)).clamp(max=1)
 
 
 def transport(lattice: Lattice, velocity: Tensor) -> tuple[list[Sparse], list[Sparse]]:
@@ -35,3 +39,22 @@ def transport(lattice: Lattice, velocity: Tensor) -> tuple[list[Sparse], list[Sp
     starts = torch.searchsorted(ordered, slots.expand(len(source), -1).contiguous(), out_int32=True)
     transposed = zip((order // 4).int(), starts, weights.gather(1, order).unbind(), strict=True)
     return forward, [Sparse(*matrix) for matrix in transposed]
+
+
+def paths(lattice: Lattice, velocity: Tensor, steps: int, start: Tensor, span: int) -> Tensor:
+    """How far the water at `start` (points, 3: lattice step, row, column) has moved, from `span` steps before to
+    `span` steps after, as (points, 2 span + 1, 2) in lattice cells."""
+    move = lattice.image(displacement(lattice, velocity)).transpose(0, 1)[None]
+    extent = start.new_tensor([max(steps - 1, 1), lattice.shape[0] - 1, lattice.shape[1] - 1])
+    legs = {}
+    for direction in (-1, 1):
+        where, legs[direction] = start, []
+        for _ in range(span):
+            # The velocity of step t carries the field from t - 1 to t.
+            at = (where + start.new_tensor([(direction + 1) / 2, 0, 0])) * (2 / extent) - 1
+            leg = grid_sample(move, at.flip(1)[None, None, None], padding_mode="border", align_corners=True)[
+                0, :, 0, 0
+            ].T
+            where = where + direction * torch.cat([torch.ones_like(leg[:, :1]), leg], 1)
+            legs[direction].append(where[:, 1:] - start[:, 1:])
+    return torch.stack([*legs[-1][::-1], start[:, 1:] * 0, *legs[1]], 1)

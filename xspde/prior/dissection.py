@@ -1,13 +1,13 @@
 """Exact solves and log-determinants for a symmetric nine-point stencil, by nested dissection.
 
-Grid lines cut the lattice into tiles of 8, 16, 32, ... cells. The inside of every tile of one size is eliminated in
-one batched product, so a solve is about twenty tensor operations and 150 multiplications a cell, whatever the
+Grid lines cut the lattice into tiles of 4, 8, 16, ... cells. The inside of every tile of one size is eliminated in
+one batched product, so a solve is a few dozen tensor operations and about 120 multiplications a cell, whatever the
 coefficients, and land costs nothing. Vectors are kept in elimination order, in `size` slots: the nodes, and some
 padding that makes the tiles of a level equally large.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -15,11 +15,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from xspde.prior import compiled
 from xspde.prior.sparse import Sparse
 
-SMALLEST_TILE = 8
+SMALLEST_TILE = 4
 # Below this many nodes one dense inverse is faster than further levels.
-ROOT_NODES = 400
+ROOT_NODES = 150
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,14 @@ class Dissection:
         low, high = np.sort([self.slot[first], self.slot[second]], axis=0)
         self.levels = self._link(spans, low, high, device)
 
+    @cached_property
+    def tiles(self) -> tuple[NDArray, NDArray]:
+        """Every tile's inner and rim size, and all the rims end to end."""
+        sizes = [np.tile([level.inner, level.rim.shape[1]], (len(level.rim), 1)) for level in self.levels]
+        return np.concatenate(sizes), torch.cat([level.rim.flatten() for level in self.levels]).numpy().astype(
+            np.uint32
+        )
+
     def _link(self, spans: list, low: NDArray, high: NDArray, device: torch.device) -> list[Level]:
         """Find each tile's rim, and where the edges and the smaller tiles' Schur complements go in its matrix."""
         levels = []
@@ -120,7 +129,7 @@ class Factor:
     entries `off` (stack, edges). `logdet` (stack,) is log|det|, computed on request and differentiable."""
 
     def __init__(self, order: Dissection, diagonal: Tensor, off: Tensor, *, logdet: bool = False) -> None:
-        self._levels = order.levels
+        self._order = order
         self.logdet = diagonal.real.new_zeros(len(diagonal))
         blocks = []
         schur = diagonal.new_zeros(len(diagonal), 0)
@@ -139,19 +148,26 @@ class Factor:
             inverse = torch.linalg.inv_ex(pivot)[0]
             outward = -front[..., inner:-1, :inner] @ inverse
             schur = (front[..., inner:-1, inner:-1] + outward @ front[..., :inner, inner:-1]).flatten(1)
-            blocks.append((torch.cat([inverse, outward.mT], 3).detach().contiguous(), outward.detach().contiguous()))
-        self._blocks = [[(down[i], up[i]) for down, up in blocks] for i in range(len(diagonal))]
+            blocks.append(torch.cat([inverse, outward.mT], 3).detach())
+        self._entries = torch.cat([block.flatten(1) for block in blocks], 1).unbind()
+        shapes = [block.shape[1:] for block in blocks]
+        self._blocks = [
+            [part.view(shape) for part, shape in zip(row.split([s.numel() for s in shapes]), shapes, strict=True)]
+            for row in self._entries
+        ]
 
     def solve(self, right: Tensor, which: int = 0) -> Tensor:
         """Solve matrix number `which` for the columns of `right` (size, batch)."""
+        if compiled.serves(right):
+            return compiled.substitute(*self._order.tiles, self._entries[which], right)
         x = right.clone(memory_format=torch.contiguous_format)
         batch, pending = x.shape[1], []
-        for level, (down, up) in zip(self._levels, self._blocks[which], strict=True):
+        for level, block in zip(self._order.levels, self._blocks[which], strict=True):
             own = x[level.start : level.stop].view(-1, level.inner, batch)
-            product = _transposed_product(down, own)
+            product = _transposed_product(block, own)
             if level.stop < level.size:
                 x[level.stop :].add_(level.to_later @ product.reshape(-1, batch))
-            pending.append((level, up, own, product[:, : level.inner]))
+            pending.append((level, block[..., level.inner :].mT, own, product[:, : level.inner]))
         for level, up, own, partial in reversed(pending):
             if level.stop < level.size:
                 around = x.index_select(0, level.rim.view(-1)).view(*level.rim.shape, batch)
@@ -161,16 +177,6 @@ class Factor:
         return x
 
 
-@lru_cache(maxsize=256)
-def _runs(count: int, length: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    rows = torch.arange(count * length, dtype=torch.int32, device=device)
-    return rows, rows[::length].contiguous()
-
-
 def _transposed_product(matrices: Tensor, columns: Tensor) -> Tensor:
-    if columns.shape[2] == 1 and not columns.is_complex():
-        tiles, height, width = matrices.shape
-        rows, starts = _runs(tiles, height, matrices.device)
-        return (Sparse(rows, starts, columns.reshape(-1)) @ matrices.view(-1, width))[..., None]
     # MKL is up to seven times slower when the result has few columns than when it has few rows.
     return torch.bmm(matrices.mT, columns) if columns.shape[2] >= 16 else torch.bmm(columns.mT, matrices).mT

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 import torch
 from numpy.typing import NDArray
-from scipy.ndimage import distance_transform_cdt
+from scipy.ndimage import distance_transform_cdt, maximum_filter
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -85,8 +85,8 @@ class Lattice:
 
     def _distance_to_coast(self) -> NDArray:
         north, east = np.pad(self.mesh.north == 0, ((1, 1), (0, 0))), np.pad(self.mesh.east == 0, ((0, 0), (1, 1)))
-        coast = north[1:] | north[:-1] | east[:, 1:] | east[:, :-1]
-        return distance_transform_cdt(~coast) if coast.any() else np.full(self.shape, max(self.shape))
+        coast = north[1:] | north[:-1] | east[:, 1:] | east[:, :-1] | maximum_filter(~self.mesh.sea, 3)
+        return distance_transform_cdt(~coast) if coast.any() else np.full(self.shape, 1e6)
 
     def tensor(self, values: NDArray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(values)).to(self.like)

@@ -8,6 +8,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from xspde.prior import compiled
+
 
 @dataclass(frozen=True)
 class Sparse:
@@ -28,5 +30,11 @@ class Sparse:
     def __matmul__(self, dense: Tensor) -> Tensor:
         if dense.is_complex():
             return torch.view_as_complex((self @ torch.view_as_real(dense).flatten(1)).unflatten(1, (-1, 2)))
+        if (
+            self.weights is not None
+            and compiled.serves(dense)
+            and not (self.weights.requires_grad and torch.is_grad_enabled())
+        ):
+            return compiled.multiply(self.columns, self.starts, self.weights, dense)
         # Several times faster than torch.sparse for narrow batches, and deterministic on a GPU.
         return torch.embedding_bag(dense.contiguous(), self.columns, self.starts, False, 0, False, self.weights)[0]

@@ -12,8 +12,10 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from xspde.prior.advection import transport
+from xspde.prior.compiled import GROUP
 from xspde.prior.implicit import Implicit
 from xspde.prior.lattice import Lattice
 from xspde.prior.rational import implicit_step
@@ -102,10 +104,11 @@ class Spde:
     def _coloured(self, x: Tensor, apply: Callable[[Implicit, Tensor], Tensor]) -> Tensor:
         if self.colour is None:
             return x
-        # A run of steps side by side makes matrices wide enough to multiply fast, and small enough for the cache.
-        runs = x.split(max(1, 32 // x.shape[2]))
-        wide = (apply(self.colour, run.transpose(0, 1).flatten(1)).unflatten(1, (len(run), -1)) for run in runs)
-        return torch.cat([run.transpose(0, 1) for run in wide])
+        if x.shape[2] > 1:
+            return torch.stack([apply(self.colour, state) for state in x.unbind()])
+        # Steps side by side are solved much faster than one after another.
+        runs = pad(x[..., 0], (0, 0, 0, -len(x) % GROUP)).split(GROUP)
+        return torch.cat([apply(self.colour, run.T).T for run in runs])[: len(x), :, None]
 
     def draw(self, noise: Tensor) -> Tensor:
         """L⁻¹ noise: a draw from the prior, if the noise is white."""

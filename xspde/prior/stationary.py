@@ -150,10 +150,11 @@ class Kernel:
         root = xx.sqrt()
         return torch.stack([root * space[..., 0] - xy / root * space[..., 1], space[..., 1] / root], -1)
 
-    def __call__(self, position: Tensor, drift: Tensor | None = None, scale: Tensor | None = None) -> Tensor:
+    def __call__(self, position: Tensor, moved: Tensor | None = None, scale: Tensor | None = None) -> Tensor:
         """Covariance matrices (groups, n, n) of positions (groups, n, 3).
 
-        `drift` (groups, 2) replaces the prior's, and `scale` (groups, n) multiplies the main component.
+        `moved` (groups, n, 2) replaces the main component's positions by where the flow has them at one time, and
+        `scale` (groups, n) multiplies the main component.
         """
         count = position.shape[1]
         row, column = torch.tril_indices(count, count, device=position.device)
@@ -171,7 +172,7 @@ class Kernel:
 
         time, space = position[..., 0], position[..., 1:]
         lag = _table_axis(torch.sub(*ends(time)).square(), LATEST)
-        pairs = look_up(self._main, space - time[..., None] * (self._drift if drift is None else drift[:, None]))
+        pairs = look_up(self._main, space - time[..., None] * self._drift if moved is None else moved)
         if scale is not None:
             pairs = pairs * torch.mul(*ends(scale))
         pairs = pairs + look_up(self._others, space)

@@ -20,7 +20,6 @@ def conjugate_gradients(
     precondition: Callable[[Tensor], Tensor],
     right: Tensor,
     tolerance: float,
-    start: Tensor | None = None,
     limit: int | None = None,
 ) -> Tensor:
     """Solve for each column of `right` until the root mean square of its residual is below `tolerance`.
@@ -36,7 +35,7 @@ def conjugate_gradients(
     def ratio(top: Tensor, bottom: Tensor) -> Tensor:
         return torch.where(active & (bottom > precision.tiny), top / bottom, 0)
 
-    solution, residual = (torch.zeros_like(right), right) if start is None else (start, right - multiply(start))
+    solution, residual = torch.zeros_like(right), right
     best, left = solution, residual
     direction, energy = torch.zeros_like(right), right.new_zeros(right.shape[1])
     for _ in range(limit or MOST_ITERATIONS):

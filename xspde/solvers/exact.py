@@ -5,18 +5,30 @@ there a sum of components is a sum of products, and they need a tenth of the ite
 """
 
 import copy
+from dataclasses import replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from xspde.prior.advection import paths
 from xspde.prior.spde import Parameters
 from xspde.prior.stationary import Kernel, Stationary, scales
 from xspde.problem import Geometry, Window
 from xspde.solvers.conjugate import conjugate_gradients
 from xspde.solvers.evidence import Evidence
-from xspde.solvers.preconditioner import Neighbourhoods, Preconditioner
+from xspde.solvers.images import blur
+from xspde.solvers.preconditioner import SPAN, Neighbourhoods, Preconditioner
 from xspde.solvers.term import Term
+
+# Both of these only tune the preconditioner. A coast bends even a smooth field from cell to cell, which counts as
+# noise of this many times the variance of that difference; and a varying Θ shortens the scales by about this factor.
+COASTAL_NOISE, SHEARED = 1.5, 0.75
+
+
+def _sheared(prior: Stationary) -> Stationary:
+    main = replace(prior.main, length=SHEARED * prior.main.length, colour=SHEARED * prior.main.colour)
+    return replace(prior, components=(main, *prior.components[1:]))
 
 
 class System:
@@ -25,7 +37,7 @@ class System:
     def __init__(
         self, prior: Stationary, geometry: Geometry, window: Window, evidence: Evidence, unit: float, like: Tensor
     ) -> None:
-        self.evidence, position = evidence, evidence.position
+        self._prior, self.evidence, position = prior, evidence, evidence.position
         self.terms = [
             Term(prior, index, geometry, evidence.box, window.start[0], unit, like)
             for index in range(len(prior.components))
@@ -35,9 +47,8 @@ class System:
             torch.from_numpy(v).to(like)[:, None] for v in (evidence.value, evidence.variance)
         )
         if len(position):
-            self._kernel = Kernel(prior, like)
             self._near = Neighbourhoods(position, geometry.cell_sizes(position, unit), scales(prior.main), like)
-            self._precondition = Preconditioner(self._near, self._kernel, self.variance[:, 0], None, None)
+            self._refresh(prior)
 
     @property
     def main(self) -> Term:
@@ -48,9 +59,7 @@ class System:
         other = copy.copy(self)
         other.terms = [self.main.steered(parameters), *self.terms[1:]]
         if refresh and len(self.values):
-            with torch.no_grad():
-                drift, scale = other._main_at_points()
-                other._precondition = Preconditioner(self._near, self._kernel, self.variance[:, 0], drift, scale)
+            other._refresh(_sheared(self._prior))
         return other
 
     def main_alone(self, states: list[Tensor]) -> Self:
@@ -68,12 +77,24 @@ class System:
         weights = self.solve(self.observe(draws).addcmul_(self.variance.sqrt(), errors), tolerance, limit=limit)
         return [draw.sub_(mapped) for draw, mapped in zip(draws, self.states(weights), strict=True)]
 
-    def _main_at_points(self) -> tuple[Tensor, Tensor]:
-        main, parameters = self.main, self.main.parameters
-        assert parameters.advection is not None
-        fields = torch.cat([parameters.advection, parameters.forcing[:, None] / main.tau], 1)
-        read = self.readers[0](main.lattice.vector(fields).mT / main.amplitude[:, None])
-        return read[:, :2], read[:, 2]
+    @torch.no_grad()
+    def _refresh(self, prior: Stationary) -> None:
+        main, lattice, theta = self.main, self.main.lattice, self.main.parameters
+        corner = (main.first, *(origin + (lattice.factor - 1) / 2 for origin in lattice.origin))
+        start = lattice.tensor((self.evidence.position - corner) / (1, lattice.factor, lattice.factor))
+        moves = start.new_zeros(len(start), 2 * SPAN + 1, 2)
+        if theta.advection is not None:
+            moves = paths(lattice, theta.advection, main.steps, start, SPAN) * lattice.factor
+        # The field's size follows τ only as fast as the field forgets.
+        forcing = blur(theta.forcing / main.tau, lattice.sea, 0, min(scales(prior.main)[0], 20) / 2)
+        scale, offshore = (
+            self.readers[0]((values / main.amplitude).expand(main.steps, -1)[..., None])[:, 0]
+            for values in (lattice.vector(forcing), lattice.reach.clamp(max=20))
+        )
+        kernel = Kernel(prior, start)
+        same, beside = kernel(start.new_tensor([[[0, 0, 0], [0, 0, lattice.factor]]]))[0, 0]
+        variance = self.variance[:, 0] + 2 * COASTAL_NOISE * (same - beside) * (-offshore).exp()
+        self._precondition = Preconditioner(self._near, kernel, variance, moves, scale)
 
     def observe(self, states: list[Tensor]) -> Tensor:
         """H x for the terms' states."""
@@ -84,7 +105,7 @@ class System:
         pairs = zip(self.terms, self.readers, strict=True)
         return [term.spde.covariance(read.transposed(weights)) for term, read in pairs]
 
-    def solve(self, right: Tensor, tolerance: float, start: Tensor | None = None, limit: int | None = None) -> Tensor:
+    def solve(self, right: Tensor, tolerance: float, limit: int | None = None) -> Tensor:
         """The weights w for each column of observed values."""
         if not len(right):
             return right
@@ -92,7 +113,7 @@ class System:
         def multiply(weights: Tensor) -> Tensor:
             return self.observe(self.states(weights)).addcmul_(self.variance, weights)
 
-        return conjugate_gradients(multiply, self._precondition, right, tolerance, start, limit)
+        return conjugate_gradients(multiply, self._precondition, right, tolerance, limit)
 
     def on_window(self, states: list[Tensor], window: Window) -> Tensor:
         """The sum of the terms, as (batch, time, y, x)."""

@@ -20,8 +20,8 @@ class Conv(nn.Module):
 
     def __init__(self, before: int, after: int, size: int, gain: float = 1.0) -> None:
         super().__init__()
-        self.size, fan = size, before * size * size
-        self.weight = nn.Parameter(torch.randn(after, fan) * (gain / math.sqrt(fan)))
+        self.size, self.gain = size, gain
+        self.weight = nn.Parameter(torch.zeros(after, before * size * size))
         self.bias = nn.Parameter(torch.zeros(after))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -83,6 +83,14 @@ class Network(nn.Module):
         theta = torch.cat([self.forcing_head(features), self.dynamics_head(features)], 1).float()
         theta = _doubled(avg_pool2d(theta, 3, 1, 1, count_include_pad=False)).contiguous()
         return state[:, :height, :width], theta[..., :height, :width], (hidden, cell)
+
+
+def initialise(network: nn.Module, seed: int) -> None:
+    """Draw the first weights, leaving torch's global random state alone."""
+    generator = torch.Generator().manual_seed(seed % 2**63)
+    for layer in network.modules():
+        if isinstance(layer, Conv):
+            layer.weight.data.normal_(0, 1 / math.sqrt(layer.weight.shape[1]), generator=generator).mul_(layer.gain)
 
 
 def _doubled(x: Tensor) -> Tensor:

@@ -30,6 +30,8 @@ HOLD = 6
 EQUATOR = 4.0
 # Scales one unit of the network's output to the size of a typical correction, in map errors.
 CORRECTION = 0.5
+# The tolerance, in map errors, of a solve that only feeds the network.
+ROUGH = 0.12
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,10 @@ class Trust:
     swirl: float = 0.0
     rounds: int = 2
     gradient: bool = True
+
+    @property
+    def steers(self) -> bool:
+        return bool(self.dynamics or self.forcing)
 
 
 @dataclass(frozen=True)
@@ -174,12 +180,16 @@ class Stepper:
         return output * (self._sense * self.lattice.sea * (CORRECTION * self.error * self.trust.state))
 
     def log_forcing(self, theta: Tensor) -> Tensor:
-        return self.trust.forcing * _bounded(theta[:, channels.FORCING], 2.0)
+        return self.trust.forcing * self._smooth(_bounded(theta[:, channels.FORCING], 2.0))
+
+    def _smooth(self, image: Tensor, widths: float = 0.5) -> Tensor:
+        """Θ that varies faster than the field does would put kinks into it, and slow the solver."""
+        return blur(image, self.lattice.sea, widths * self._length, 0.7)
 
     def parameters(self, network: Network, now: Iterate, output: Tensor, theta: Tensor) -> Parameters:
         """Θ in the prior's terms."""
         lattice, base, trust = self.lattice, self.term.stationary, self.trust
-        raw = trust.dynamics * _bounded(theta, 1.5)
+        raw = trust.dynamics * self._smooth(_bounded(theta, 1.5))
         speed = self._length * lattice.factor / self._time
         advection = (
             self._drift() * (1 + raw[:, channels.DRIFT, None]) + speed * raw[:, channels.NORTH : channels.EAST + 1]
@@ -197,7 +207,7 @@ class Stepper:
             advection = advection + _bounded(flow, 12 * speed) * (1 + raw[:, channels.STEERING, None])
 
         runs = -(-len(raw) // HOLD)
-        held = torch.stack([run.mean(0) for run in raw.split(-(-len(raw) // runs))])
+        held = self._smooth(torch.stack([run.mean(0) for run in raw.split(-(-len(raw) // runs))]), 1.0) / 2
         damping = base.damping * held[:, channels.DAMPING].exp()
         shape = unit_tensor(self._prior.stretch + held[:, channels.STRETCH], self._prior.skew + held[:, channels.SKEW])
         main = self._prior.main
@@ -214,21 +224,17 @@ class Stepper:
         makeup = makeup.repeat_interleave(-(-len(raw) // runs), 0)[: len(raw)]
         return Parameters(damping, diffusion, advection, base.forcing * (self.log_forcing(theta) + makeup).exp())
 
-    def solve(
-        self, network: Network, system: System, first: Iterate, tolerance: float
-    ) -> tuple[System, Tensor, Tensor]:
-        """The whole system under Θ*, the weights of its solution, and the last δx as a state."""
+    def solve(self, network: Network, system: System, first: Iterate, tolerance: float) -> tuple[Iterate, Tensor]:
+        """The iterate under Θ*, whose last exact step is taken in `system`, and the last δx as a state."""
         now, memory = first, None
-        weights = first.weights
-        steers = self.trust.dynamics or self.trust.forcing
-        for left in reversed(range(self.trust.rounds if steers else 0)):
+        for left in reversed(range(self.trust.rounds if self.trust.steers else 0)):
             output, theta, memory = self.step(network, now, memory)
-            # Only the last exact step shows in the map, so the others are rough.
+            # Only the last exact step shows in the map, so the others are rough, and of the main term alone.
             solving = (first.system if left else system).steered(self.parameters(network, now, output, theta))
-            weights = solving.solve(solving.values, tolerance * (4 if left else 1), now.weights)
+            weights = solving.solve(solving.values, max(tolerance, left * ROUGH * self.error))
             now = Iterate(solving, weights, solving.states(weights)[0], theta)
         output = self.step(network, now, memory)[0] if self.trust.state else torch.zeros_like(self.others)
-        return (now.system if steers else system), weights, self.vector(self.correction(output))
+        return now, self.vector(self.correction(output))
 
     def step(self, network: Network, now: Iterate, memory: Memory | None) -> tuple[Tensor, Tensor, Memory]:
         return network(self.inputs(now), memory)

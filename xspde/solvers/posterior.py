@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from xspde.prior.advection import displacement
+from xspde.prior.compiled import GROUP
 from xspde.problem import PARAMETER_FIELDS, Floats, Window
 from xspde.solvers.device import computing
 from xspde.solvers.exact import System
 from xspde.solvers.images import blur
 
-# Members are always solved in the same aligned groups, so that one's rounding does not depend on how many are asked.
-GROUP = 16
 # A member's own spread hides this many times the map's tolerance.
 MEMBER_TOLERANCE = 2.5
 # The standard error is that of this many members, pooled over neighbouring cells to calm its sampling noise.
@@ -34,9 +33,11 @@ class Posterior:
     tolerance: float
     unit: float
     step: float
+    floor: float
 
     def _in_units(self, field: Tensor) -> Floats:
-        return self.level + self.scale * (self.system.evidence.level_on(self.window) + field.cpu().numpy())
+        values = self.level + self.scale * (self.system.evidence.level_on(self.window) + field.cpu().numpy())
+        return np.asarray(np.maximum(values, self.floor, out=values))
 
     @computing()
     def mean(self) -> Floats:
@@ -49,8 +50,10 @@ class Posterior:
     def _departures(self, group: int, seed: int, stream: int) -> Tensor:
         noise, keys = self._noise(group, seed, stream)
         errors = torch.from_numpy(self.system.evidence.errors(seed, keys)).to(self.states[0])
-        departures = self.system.departures(noise, errors, MEMBER_TOLERANCE * self.tolerance)
-        return self.system.on_window(departures, self.window).mul_(self.spread)
+        return self.system.on_window(self._conditioned(noise, errors), self.window).mul_(self.spread)
+
+    def _conditioned(self, noise: list[Tensor], errors: Tensor) -> list[Tensor]:
+        return self.system.departures(noise, errors, MEMBER_TOLERANCE * self.tolerance)
 
     def _draws(self, group: int, seed: int, stream: int) -> Tensor:
         """The moving terms drawn afresh, on top of the static background as the observations have it."""
@@ -64,6 +67,7 @@ class Posterior:
         out = np.empty((len(which), *self.window.shape))
         mean = self.system.on_window(self.states, self.window)
         numbers = np.asarray(which)
+        # Always the same whole groups, so that a member's rounding does not depend on how many are asked for.
         for group in np.unique(numbers // GROUP).tolist():
             fields = (
                 self._departures(group, seed, stream).add_(mean) if conditional else self._draws(group, seed, stream)
@@ -74,8 +78,14 @@ class Posterior:
 
     @computing()
     def standard_error(self) -> Floats:
-        groups = range(ERROR_MEMBERS // GROUP)
-        variance = torch.stack([self._departures(group, ERROR_SEED, 0).square_().mean(0) for group in groups]).mean(0)
+        mean = self.system.on_window(self.states, self.window)
+        room = (
+            (self.floor - self.level) / self.scale
+            - torch.from_numpy(self.system.evidence.level_on(self.window)).to(mean)
+            - mean
+        )
+        groups = (self._departures(group, ERROR_SEED, 0).clamp_(min=room) for group in range(ERROR_MEMBERS // GROUP))
+        variance = torch.stack([departures.var(0) for departures in groups]).mean(0)
         main = self.system.main
         sea = (main.refined(main.lattice.is_node[None, :, None], self.window)[0, 0] > 0).to(variance)
         pooled = blur(variance, sea, ERROR_BLUR * main.lattice.factor)

@@ -21,6 +21,8 @@ NEIGHBOURS = 30
 # Small enough for a block's matrices to stay in the cache.
 BLOCK = 512
 GROWTH = 1.3
+# Paths are traced this many steps each way, and continued straight beyond.
+SPAN = 5
 
 
 def predecessors(scaled: Floats, count: int) -> NDArray[np.integer]:
@@ -58,19 +60,21 @@ class Neighbourhoods:
 
 
 class Preconditioner:
-    """Approximately (H Q⁻¹ Hᵀ + R)⁻¹. `drift` (points, 2) and `scale` (points,) follow a steered main component."""
+    """Approximately (H Q⁻¹ Hᵀ + R)⁻¹. To follow the main term's Θ it takes the `paths` (points, 2 SPAN + 1, 2) of the
+    water through each point, in cells of the grid, and the relative size `scale` (points,) of the forcing there."""
 
-    def __init__(
-        self, near: Neighbourhoods, kernel: Kernel, variance: Tensor, drift: Tensor | None, scale: Tensor | None
-    ) -> None:
+    def __init__(self, near: Neighbourhoods, kernel: Kernel, variance: Tensor, paths: Tensor, scale: Tensor) -> None:
         rows = []
         for start in range(0, len(variance), BLOCK):
             block = slice(start, start + BLOCK)
-            index, used = near.index[block], near.used[block]
-            offset = (near.position[index] - near.position[block, None]) * near.size[block, None]
-            covariance = kernel(
-                offset, None if drift is None else drift[block], None if scale is None else scale[index]
-            )
+            index, used, size = near.index[block], near.used[block], near.size[block, None]
+            offset = near.position[index] - near.position[block, None]
+            along = SPAN - offset[..., :1]
+            leg = along.floor().clamp(0, 2 * SPAN - 1)
+            row = (index * (2 * SPAN + 1) + leg[..., 0].long()).flatten()
+            before, after = (paths.flatten(0, 1).index_select(0, row + i).view(*index.shape, 2) for i in (0, 1))
+            moved = offset[..., 1:] + before.lerp(after, along - leg)
+            covariance = kernel(offset * size, moved * size[..., 1:], scale[index])
             covariance *= used[:, None] & used[:, :, None]
             diagonal = covariance.diagonal(dim1=1, dim2=2)
             # The second part covers the rounding of the kernel's tables.

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -14,11 +14,12 @@ from torch import Tensor
 
 from xspde.prior.stationary import Component, Stationary, scales
 from xspde.problem import Floats, Geometry, Points, Window
+from xspde.solvers import paper
 from xspde.solvers.device import computing, prototype
 from xspde.solvers.evidence import gather
 from xspde.solvers.exact import System
 from xspde.solvers.network import Network
-from xspde.solvers.neural import Stepper, Trust
+from xspde.solvers.neural import ROUGH, Stepper, Trust
 from xspde.solvers.posterior import Posterior
 
 # The error that the iterations may leave in the map, as a share of the map's own.
@@ -26,7 +27,9 @@ TOLERANCE = 0.04
 # A stated error below this share of the map's error counts as that much, or the solver would not converge.
 LEAST_NOISE = 0.03
 # The halo in half-correlation scales, and its bounds, for steps and for cells.
-HALO_STEPS, HALO_CELLS = (1.5, 2, 20), (2.0, 6, 48)
+HALO_STEPS, HALO_CELLS = (1.0, 2, 20), (1.3, 6, 48)
+
+AnyNetwork = TypeVar("AnyNetwork", bound=torch.nn.Module)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,8 @@ class Solver:
     """The prior counts in `unit` metres, `step` seconds and `scale` of the variable, as do `noise` and `error`.
 
     `error` is the RMSE on withheld observations, `gap` the width of a typical large gap in cells, and `spread`
-    calibrates the members. Without `weights` the solver is the exact one.
+    calibrates the members. `floor` is a value that the field never falls below, as rain has. Without `weights` the
+    solver is the exact one.
     """
 
     prior: Stationary
@@ -46,6 +50,8 @@ class Solver:
     error: float
     gap: float
     spread: float = 1.0
+    floor: float | None = None
+    paper: bool = False
     trust: Trust = field(default_factory=Trust)
     weights: Mapping[str, Tensor] = field(default_factory=dict, repr=False)
 
@@ -100,26 +106,35 @@ class Solver:
         )
         return System(prior, geometry, window, evidence, self.unit, like)
 
-    def network(self, like: Tensor) -> Network:
-        with torch.device("meta"):
-            network = Network()
-        network.load_state_dict({name: value.to(like, copy=True) for name, value in self.weights.items()}, assign=True)
-        return network
+    def _loaded(self, network: AnyNetwork, like: Tensor) -> AnyNetwork:
+        network.load_state_dict(self.weights)
+        return network.to(like)
 
+    @computing()
     def condition(
         self, geometry: Geometry, window: Window, points: Points, level: float, device: str | torch.device | None = None
     ) -> Posterior:
         """The posterior on `window`, given the points within the halo. A basin with no observations is at `level`."""
         like, tolerance = prototype(device), TOLERANCE * self.error
-        with computing():
-            system = self.system(geometry, window, points, level, like)
-            steers = bool(self.weights and len(system.values) and (self.trust.dynamics or self.trust.forcing))
-            weights = system.solve(system.values, tolerance * (3 if steers else 1))
-            states, correction = system.states(weights), None
-            if self.weights and len(system.values):
-                stepper = Stepper(system, states, self.prior_for(geometry), self.error).trusting(self.trust)
-                first = stepper.start(system, weights, states)
-                system, weights, correction = stepper.solve(self.network(like), system, first, tolerance)
-                states = system.states(weights)
-                states[0] += correction
-        return Posterior(system, states, window, level, self.scale, self.spread, tolerance, self.unit, geometry.step)
+        system = self.system(geometry, window, points, level, like)
+        bounded = self.floor is not None and points.value.min(initial=level) >= self.floor - 1e-6 * self.scale
+        floor = self.floor if self.floor is not None and bounded else -math.inf
+        common = window, level, self.scale, self.spread, tolerance, self.unit, geometry.step, floor
+        if self.paper:
+            network = self._loaded(paper.PaperNetwork(), like)
+            state, augmented = paper.solve(network, system, system.values)
+            system = system.steered(paper.parameters_of(system.main, augmented), refresh=False)
+            return paper.PaperPosterior(system, [state], *common, network)
+
+        neural = bool(self.weights and len(system.values) and (self.trust.steers or self.trust.state))
+        steers = neural and self.trust.steers
+        weights = system.solve(system.values, ROUGH * self.error if steers else tolerance)
+        states = system.states(weights)
+        if neural:
+            stepper = Stepper(system, states, self.prior_for(geometry), self.error).trusting(self.trust)
+            first = stepper.start(system, weights, states)
+            last, correction = stepper.solve(self._loaded(Network(), like), system, first, tolerance)
+            if steers:
+                system, states = last.system, last.system.states(last.weights)
+            states[0] += correction
+        return Posterior(system, states, *common)

@@ -1,0 +1,147 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.ndimage import map_coordinates
+from solvers.problems import MAIN, OTHERS, patch, solver_of
+
+from xspde.prior.stationary import Component, Kernel
+from xspde.problem import Points
+from xspde.solvers import conjugate
+
+DOUBLE = torch.empty(0, dtype=torch.float64)
+
+
+def dense_posterior(system, window):
+    """(Q + HᵀR⁻¹H)⁻¹ over all the terms' states, carried to the window's cells."""
+    precisions, reads, shows = [], [], []
+    for term, read in zip(system.terms, system.readers, strict=True):
+        nodes = term.lattice.is_node.expand(term.steps, -1).flatten() > 0
+        basis = torch.eye(len(nodes), dtype=torch.float64)[:, nodes].view(term.steps, term.lattice.size, -1)
+        precisions.append(term.spde.precision(basis).flatten(0, 1)[nodes])
+        reads.append(read(basis))
+        shows.append(term.on_window(basis, window).flatten(1).T)
+    read, show = torch.cat(reads, 1), torch.cat(shows, 1)
+    gain = torch.linalg.solve(torch.block_diag(*precisions) + read.T @ (read / system.variance), show.T).T
+    return (gain @ read.T @ (system.values / system.variance)).view(window.shape).numpy(), (gain @ show.T).numpy()
+
+
+@pytest.fixture(scope="module")
+def case():
+    geometry, window, points = patch()
+    solver = solver_of(error=0.02)
+    system = solver.system(geometry, window, points, 0.0, DOUBLE)
+    mean, covariance = dense_posterior(system, window)
+    sea = np.broadcast_to(geometry.sea, window.shape)
+    posterior = solver.condition(geometry, window, points, 0.0)
+    return posterior, sea, mean + system.evidence.level_on(window), covariance[sea.ravel()][:, sea.ravel()]
+
+
+def test_the_mean_is_the_dense_solution_in_precision_form(case):
+    posterior, sea, mean, _ = case
+    np.testing.assert_allclose(posterior.mean()[sea], mean[sea], atol=5e-3)
+
+
+def test_members_have_the_dense_posterior_covariance(case):
+    posterior, sea, mean, covariance = case
+    members = posterior.members(range(1600))[:, sea]
+    spread = np.sqrt(covariance.diagonal())
+    assert np.sqrt(np.mean(((members.mean(0) - mean[sea]) / spread) ** 2)) < 1.3 / 40
+    assert np.sqrt(np.mean(((np.cov(members.T) - covariance) / np.outer(spread, spread)) ** 2)) < 1.2 / 40
+    near_observations = np.argsort(spread)[:40]
+    assert np.mean(members.std(0)[near_observations] / spread[near_observations]) == pytest.approx(1, abs=0.02)
+
+
+def test_the_standard_error_is_the_dense_one(case):
+    posterior, sea, _, covariance = case
+    ratio = posterior.standard_error()[sea] / np.sqrt(covariance.diagonal())
+    assert ratio.mean() == pytest.approx(1, abs=0.06)
+    assert ratio.std() < 0.15
+
+
+def test_a_member_does_not_depend_on_which_others_are_drawn(case):
+    posterior = case[0]
+    np.testing.assert_array_equal(posterior.members(range(20))[14:18], posterior.members(range(14, 18)))
+    assert not np.allclose(posterior.members(range(1), seed=1), posterior.members(range(1)))
+
+
+def test_observations_act_at_their_own_positions():
+    geometry, window, points = patch(land=False)
+    system = solver_of().system(geometry, window, points, 0.0, DOUBLE)
+    states = system.states(system.values)
+    field = system.on_window(states, window)[0].numpy()
+    expected = map_coordinates(field, system.evidence.position.T, order=1)
+    np.testing.assert_allclose(system.observe(states)[:, 0], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "component",
+    [MAIN, Component(1.0, 0.12, 3.0, 0.0, 2, factor=2), Component(1.0, 0.05, 2.5, 0.0, 1, 4.0), OTHERS[0]],
+    ids=["rough", "smooth", "alpha 4", "broad"],
+)
+def test_the_prior_has_level_variance_at_edges_coasts_and_the_first_step(component):
+    geometry, window, points = patch((10, 24, 24), count=0)
+    geometry.sea[:8, :8] = False
+    term = solver_of(component).system(geometry, window, points, 0.0, DOUBLE).main
+    probes = np.array([(9, 14, 14), (0, 14, 14), (4, 23, 14), (4, 14, 23), (0, 23, 23), (4, 8, 4), (4, 4, 8)], float)
+    read = term.reader(probes)
+    variance = (
+        read(term.spde.covariance(read.transposed(torch.eye(len(probes)).double()))).diagonal() / component.std**2
+    )
+    np.testing.assert_allclose(variance[:5].sqrt(), 1, atol=0.1)
+    np.testing.assert_allclose(variance[5:].sqrt(), 1, atol=0.2)
+
+
+@pytest.mark.parametrize("main", [MAIN, Component(1.0, 0.15, 4.0, 1.0, 2, factor=2)], ids=["rough", "smooth"])
+def test_the_kernel_that_is_fitted_is_the_covariance_that_is_solved(main):
+    geometry, window, points = patch((8, 40, 40), count=0, land=False)
+    solver = solver_of(main, *OTHERS, drift=(0.5, -1.0))
+    probes = np.random.default_rng(0).integers((1, 14, 14), (7, 26, 26), (40, 3)).astype(float)
+    solved = 0
+    for term in solver.system(geometry, window, points, 0.0, DOUBLE).terms:
+        read = term.reader(probes)
+        solved += read(term.spde.covariance(read.transposed(torch.eye(40).double())))
+    fitted = Kernel(solver.prior, DOUBLE)(torch.from_numpy(probes)[None])[0]
+    assert (solved - fitted).abs().max() < 0.1 * fitted[0, 0]
+
+
+def test_a_solve_that_stops_short_warns(monkeypatch):
+    monkeypatch.setattr(conjugate, "MOST_ITERATIONS", 1)
+    with pytest.warns(conjugate.ConvergenceWarning, match="noise="):
+        solver_of(error=0.01).condition(*patch(), 0.0)
+
+
+def test_without_observations_the_posterior_is_the_prior():
+    posterior = solver_of().condition(*patch(count=0, land=False), 7.0)
+    np.testing.assert_array_equal(posterior.mean(), 7.0)
+    assert posterior.standard_error().mean() == pytest.approx(np.sqrt(1 + 0.25 + 0.16), rel=0.15)
+
+
+def test_the_spread_grows_past_the_last_observation():
+    geometry, window, points = patch((10, 9, 10), count=400)
+    spread = solver_of().condition(geometry, window, points[points.position[:, 0] < 4], 0.0).standard_error()
+    assert (np.diff(spread[3:8, geometry.sea].mean(1)) > 0).all()
+
+
+def test_repeating_an_observation_is_halving_its_variance():
+    geometry, window, points = patch()
+    twice, sharper = Points.join([points, points]), replace(points, error=np.full(len(points), 0.2 / np.sqrt(2)))
+    maps = [solver_of(error=0.02).condition(geometry, window, p, 0.0).mean() for p in (twice, sharper)]
+    np.testing.assert_allclose(*maps, atol=2e-3)
+
+
+def test_parameters_come_in_si_units():
+    fields = solver_of().condition(*patch(land=False), 0.0).parameters()
+    np.testing.assert_allclose(fields["advection_x"], -0.4 * 1e4 / 86400, rtol=1e-4)
+    np.testing.assert_allclose(fields["advection_y"], 0.2 * 1e4 / 86400, rtol=1e-4)
+    np.testing.assert_allclose(fields["damping"], 0.3 / 86400, rtol=1e-4)
+    determinant = fields["diffusion_xx"] * fields["diffusion_yy"] - fields["diffusion_xy"] ** 2
+    np.testing.assert_allclose(np.sqrt(determinant), 0.3 * 2**2 * 1e8 / 86400, rtol=1e-4)
+
+
+def test_a_floor_holds_in_the_mean_and_the_members_unless_the_data_break_it():
+    geometry, window, points = patch()
+    bounded = solver_of(floor=0.0).condition(geometry, window, replace(points, value=points.value.clip(0)), 0.1)
+    assert bounded.mean().min() == bounded.members(range(4)).min() == 0
+    assert solver_of(floor=0.0).condition(geometry, window, points, 0.1).mean().min() < 0

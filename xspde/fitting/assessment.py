@@ -1,0 +1,129 @@
+"""How far withheld values bear out the network, and how wide the members must be."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xspde.fitting.episode import Episode
+from xspde.fitting.learner import VARIANCE_POWER
+from xspde.solvers.exact import System
+from xspde.solvers.network import Network
+from xspde.solvers.neural import Trust
+
+# Before any evidence, each part of the correction is believed to be worth this share, give or take as much again.
+BELIEF, DOUBT = 0.7, 0.35
+# Errors within a block of this many steps and lattice cells count as one piece of evidence.
+BLOCK = (3, 12, 12)
+# A swirl is kept only if it beats having none by this share of the error.
+SWIRL_MARGIN = 0.01
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The solver's errors at all the targets after its last exact step, what δx adds to them, and log τ there."""
+
+    steered: Tensor
+    shift: Tensor
+    forcing: Tensor
+    systems: list[System]
+
+    @property
+    def error(self) -> float:
+        return _rms(self.steered + self.shift)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`gain` is the error over the exact solver's, and `spread` multiplies that solver's calibration."""
+
+    trust: Trust
+    gain: float
+    spread: float
+
+
+def _rms(values: Tensor) -> float:
+    return math.sqrt(max(float(values.square().mean()), 1e-24))
+
+
+def run(network: Network, episodes: list[Episode], trust: Trust) -> Outcome:
+    parts, systems = [], []
+    for episode in episodes:
+        stepper, targets = episode.stepper.trusting(trust), episode.targets
+        last, correction = stepper.solve(network, episode.first.system, episode.first, episode.tolerance)
+        forcing = targets.read(stepper.vector(stepper.log_forcing(last.theta)))
+        parts.append(torch.stack([targets.errors(last.state), targets.read(correction), forcing]))
+        systems.append(last.system)
+    steered, shift, forcing = torch.cat(parts, 1)
+    return Outcome(steered, shift, forcing, systems)
+
+
+def gain(network: Network, episodes: list[Episode], trust: Trust) -> float:
+    return run(network, episodes, trust).error / _rms(torch.cat([episode.baseline for episode in episodes]))
+
+
+def choose_swirl(network: Network, episodes: list[Episode]) -> float:
+    """Whether the field steers itself as a stream function does, and in which sense."""
+    errors = {}
+    for swirl in (0.0, 1.0, -1.0):
+        errors[swirl] = run(network, episodes, Trust(state=0, swirl=swirl, rounds=1)).error
+        if errors[swirl] < (1 - SWIRL_MARGIN) * errors[0.0]:
+            return swirl
+    return 0.0
+
+
+def _shares(baseline: Tensor, changes: Tensor, block: np.ndarray) -> np.ndarray:
+    """The shares of the changes (targets, 2) that lessen the error most, drawn towards BELIEF where evidence is thin."""
+    error, design = baseline.double().cpu().numpy(), changes.double().cpu().numpy()
+    curvature = design.T @ design + 1e-9 * (error @ error + 1e-20) * np.eye(2)
+    best = -np.linalg.solve(curvature, design.T @ error)
+    scores = np.stack([np.bincount(block, column * (error + design @ best)) for column in design.T], 1)
+    inverse = np.linalg.inv(curvature)
+    uncertainty = inverse @ (scores.T @ scores + curvature * np.mean(error**2)) @ inverse
+    return (BELIEF + DOUBT**2 * np.linalg.solve(uncertainty + DOUBT**2 * np.eye(2), best - BELIEF)).clip(0, 1)
+
+
+def _blocks(episodes: list[Episode]) -> np.ndarray:
+    sizes = np.multiply(BLOCK, [1, *[episodes[0].system.main.lattice.factor] * 2])
+    places = [np.c_[episode.position // sizes, np.full(len(episode.position), i)] for i, episode in enumerate(episodes)]
+    return np.unique(np.concatenate(places), axis=0, return_inverse=True)[1].ravel()
+
+
+def _forcing_share(errors: Tensor, variance: Tensor, noise: Tensor, forcing: Tensor) -> float:
+    """The share of the changes in τ under which the errors are likeliest, whatever their overall size."""
+
+    def surprise(share: float) -> float:
+        predicted = variance * (VARIANCE_POWER * share * forcing).exp() + noise + 0.05 * errors.square().mean()
+        return float((errors**2 / predicted).mean().log() + predicted.log().mean()) - 0.02 * share
+
+    return min((1.0, 0.5, 0.0), key=surprise)
+
+
+def assess(network: Network, episodes: list[Episode], swirl: float) -> Verdict:
+    baseline, noise = (torch.cat(v) for v in zip(*((e.baseline, e.targets.noise) for e in episodes), strict=True))
+    variance = torch.cat([episode.variance(episode.system, 0) for episode in episodes])
+    trust = Trust(swirl=swirl)
+    outcome = run(network, episodes, trust)
+    dynamics, state = _shares(baseline, torch.stack([outcome.steered - baseline, outcome.shift], 1), _blocks(episodes))
+    forcing = _forcing_share(outcome.steered, variance, noise, outcome.forcing)
+    kept = replace(
+        trust,
+        state=round(float(state), 2),
+        dynamics=1.0 if dynamics > 0.85 else round(float(dynamics), 2),
+        forcing=forcing,
+    )
+    if (kept.dynamics, kept.forcing) == (1, 1):
+        outcome = replace(outcome, shift=outcome.shift * kept.state)
+    else:
+        outcome = run(network, episodes, kept)
+    if outcome.error > _rms(baseline) * (1 + SWIRL_MARGIN):
+        return Verdict(Trust(0.0, 0.0, 0.0), 1.0, 1.0)
+
+    steered = [e.system.steered(s.main.parameters) for e, s in zip(episodes, outcome.systems, strict=True)]
+    after = torch.cat([episode.variance(system, 0) for episode, system in zip(episodes, steered, strict=True)])
+    # Both solvers meet the same targets and draw the same noise, so the ratio is far surer than either part.
+    squares = [max(e**2 - float(noise.mean()), 0.3 * e**2) for e in (outcome.error, _rms(baseline))]
+    spread = math.sqrt(squares[0] / squares[1]) * _rms(variance.sqrt()) / _rms(after.sqrt())
+    return Verdict(kept, outcome.error / _rms(baseline), float(np.clip(spread, 0.5, 2)))

@@ -1,0 +1,158 @@
+"""Training the network on the user's data: validation, early stopping, the time limit and checkpoints."""
+
+import copy
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from xspde.fitting import assessment
+from xspde.fitting.budget import Budget
+from xspde.fitting.checkpoint import Checkpoint
+from xspde.fitting.episode import Episode, Task, make_task, random_window, training_shape
+from xspde.fitting.learner import Learner, schedule
+from xspde.fitting.options import Report
+from xspde.problem import Points, Sample, Window
+from xspde.solvers.network import Network
+from xspde.solvers.neural import Trust
+from xspde.solvers.solver import Solver
+
+# Episodes of a fit with no time limit, on observations and on a gap-free field.
+DEFAULT_EPISODES = {False: 2, True: 10}
+# Learning rates, as a share of those that trained the shipped weights. Observations teach less, and more noisily.
+PACE = {False: 0.15, True: 0.6}
+REHEARSALS = {False: 0, True: 3}
+# The end of a gap-free period is kept for validation.
+HELD_OUT = 0.12
+VALIDATION_CELLS = 180_000
+VALIDATE_EVERY, PATIENCE = 25, 8
+
+
+@dataclass(frozen=True)
+class Data:
+    """Samples to learn from, each within a window, and tasks whose targets training never sees."""
+
+    training: list[tuple[Sample, Window]]
+    validation: list[Task]
+    noise: dict[str, float]
+
+    @classmethod
+    def split(cls, samples: list[Sample], noise: dict[str, float], solver: Solver, rng: np.random.Generator) -> "Data":
+        training, validation, factor = [], [], solver.prior.main.factor
+        cells = VALIDATION_CELLS * factor**2 / min(len(samples), 3)
+        for number, sample in enumerate(samples):
+            learned = judged = sample.window
+            if sample.truth is None and sample.points is not None:
+                learned = judged = _period_of(sample.points, sample.window)
+            elif (steps := judged.shape[0]) >= 20:
+                cut = judged.stop[0] - max(round(HELD_OUT * steps), min(steps // 3, 20))
+                learned, judged = (
+                    replace(learned, stop=(cut, *learned.stop[1:])),
+                    replace(judged, start=(cut, *judged.start[1:])),
+                )
+            shape = _fitting_in(judged.shape, cells / max(sample.geometry.sea.mean(), 0.4))
+            task = (
+                make_task(sample, random_window(sample, judged, shape, rng), noise, solver.unit, rng)
+                if number < 3
+                else None
+            )
+            if task is not None:
+                validation.append(task)
+                if sample.truth is None and sample.points is not None:
+                    sample = replace(
+                        sample, points=Points.join([task.points, sample.points[~sample.points.inside(task.window)]])
+                    )
+            training.append((sample, learned))
+        return cls(training, validation, noise)
+
+    def draw(self, shape: tuple[int, int, int], unit: float, rng: np.random.Generator) -> Task | None:
+        sample, within = self.training[rng.integers(len(self.training))]
+        return make_task(sample, random_window(sample, within, shape, rng), self.noise, unit, rng)
+
+
+def _period_of(points: Points, window: Window) -> Window:
+    first, last = (math.floor(time + 0.5) for time in (points.position[:, 0].min(), points.position[:, 0].max()))
+    return Window((first, *window.start[1:]), (last + 1, *window.stop[1:]))
+
+
+def _fitting_in(shape: tuple[int, int, int], cells: float) -> tuple[int, int, int]:
+    """The largest part of `shape` with that many cells: shorter first, down to 24 steps, and then narrower."""
+    steps = min(shape[0], max(int(cells / (shape[1] * shape[2])), 24))
+    rows = min(shape[1], int(max(math.sqrt(cells / steps), cells / steps / shape[2])))
+    return steps, rows, min(shape[2], int(cells / steps / rows))
+
+
+def train(
+    solver: Solver,
+    report: Report,
+    network: Network,
+    data: Data,
+    seed: int,
+    like: Tensor,
+    budget: Budget,
+    saving: Checkpoint,
+) -> tuple[Solver, Report]:
+    """The solver with the trained network, kept as far as the validation tasks bear it out."""
+    episodes = [Episode(solver, task, like) for task in data.validation]
+    if not episodes:
+        return solver, report
+    supervised, network = report.supervised, network.to(like)
+    learner = Learner(network, np.random.default_rng(seed))
+    state = saving.read() or {}
+    if "learner" in state:
+        learner.restore(state["learner"])
+    else:
+        state |= {"swirl": assessment.choose_swirl(network, episodes), "episode": 0, "history": [], "best": None}
+    trust, history, losses = Trust(swirl=state["swirl"]), state["history"], [math.nan]
+
+    def validate(done: int) -> None:
+        score = assessment.gain(network, episodes, trust)
+        if not history or score < min(row[2] for row in history):
+            state["best"] = copy.deepcopy(network.state_dict())
+        history.append((learner.steps, float(np.mean(losses)), score))
+        losses.clear()
+        budget.note(f"error {score:.3f} of the exact solver's")
+        saving.write(state | {"episode": done, "learner": learner.state()})
+
+    # A few small steps on observations cannot overfit, and the assessment below still has its say.
+    validates = supervised or budget.limited
+    if validates and not history:
+        validate(0)
+    losses.clear()
+    planned = DEFAULT_EPISODES[supervised]
+    # The time that setting up took is about what the assessment will take.
+    budget.stage("network", 1.0, None if budget.limited else planned, reserve=2 * budget.spent())
+    for number in itertools.count(state["episode"]) if budget.limited else range(state["episode"], planned):
+        stale = len(history) - 1 - int(np.argmin([row[2] for row in history] or [0]))
+        if not budget.tick() or stale >= PATIENCE:
+            break
+        task = data.draw(training_shape(solver), solver.unit, np.random.default_rng([seed, number]))
+        if task is not None:
+            learner.pace(PACE[supervised] * schedule(budget.used() if budget.limited else (number + 0.5) / planned))
+            losses.append(learner.learn(Episode(solver, task, like), trust, spread=supervised and number % 2 == 0) ** 2)
+            for _ in range(REHEARSALS[supervised]):
+                learner.rehearse()
+        state["episode"] = number + 1
+        if validates and losses and state["episode"] % VALIDATE_EVERY == 0:
+            validate(state["episode"])
+    if validates and losses:
+        validate(state["episode"])
+    if state["best"] is not None:
+        network.load_state_dict(state["best"])
+
+    verdict = assessment.assess(network, episodes, trust.swirl)
+    if not validates:
+        history.append((learner.steps, float(np.mean(losses or [math.nan])), verdict.gain))
+    weights = {name: value.detach().cpu() for name, value in network.state_dict().items()}
+    return (
+        replace(solver, weights=weights, trust=verdict.trust, spread=solver.spread * verdict.spread),
+        replace(
+            report,
+            held_out_error=report.held_out_error * verdict.gain,
+            gain=verdict.gain,
+            steps=learner.steps,
+            history=tuple(history),
+        ),
+    )

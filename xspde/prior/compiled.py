@@ -1,0 +1,152 @@
+"""The two loops that solves spend their time in, compiled by Numba for one column or one group of members on a CPU.
+
+There each tensor operation is too small to pay for its call, and these are several times faster. They give the same
+results as the torch code, which serves every other case, and all of them where Numba cannot be imported.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+try:
+    import numba
+
+    from xspde.prior.lanes import add_scaled, load, store, zero
+except ImportError:
+    AVAILABLE = False
+else:
+    AVAILABLE = not numba.config.DISABLE_JIT
+
+GROUP = 16
+
+
+def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+    if not AVAILABLE:
+        return function
+    try:
+        return numba.njit(function, nogil=True, fastmath=True, cache=True)
+    except RuntimeError:  # No folder can take the cache.
+        return numba.njit(function, nogil=True, fastmath=True)
+
+
+def serves(columns: Tensor) -> bool:
+    plain = type(columns) is Tensor and columns.is_cpu and not columns.requires_grad
+    return AVAILABLE and plain and columns.shape[1] in (1, GROUP) and columns.dtype == torch.float32
+
+
+def multiply(columns: Tensor, starts: Tensor, weights: Tensor, x: Tensor) -> Tensor:
+    """A matrix in compressed rows times `x`."""
+    loop = _multiply_column if x.shape[1] == 1 else _multiply_group
+    out = torch.empty(len(starts), x.shape[1], dtype=torch.float32)
+    loop(*(v.detach().contiguous().numpy() for v in (columns, starts, weights, x, out)))
+    return out
+
+
+def substitute(sizes: NDArray, rims: NDArray, blocks: Tensor, right: Tensor) -> Tensor:
+    """Forward and back substitution through the tiles of a dissection, whose (inner, rim) sizes are `sizes`."""
+    x = right.clone(memory_format=torch.contiguous_format)
+    if x.shape[1] == 1:
+        _substitute_column(sizes, rims, blocks.numpy(), x.numpy().ravel())
+    else:
+        _substitute_group(sizes, rims, blocks.numpy(), x.numpy())
+    return x
+
+
+@_compile
+def _multiply_column(columns: NDArray, starts: NDArray, weights: NDArray, x: NDArray, out: NDArray) -> None:
+    for row in range(len(starts)):
+        stop = starts[row + 1] if row + 1 < len(starts) else len(columns)
+        total = np.float32(0)
+        for entry in range(np.uint64(starts[row]), np.uint64(stop)):
+            total += weights[entry] * x[np.uint32(columns[entry]), 0]
+        out[row, 0] = total
+
+
+@_compile
+def _substitute_column(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArray) -> None:
+    work = np.empty(sizes[:, 0].max() + sizes[:, 1].max(), np.float32)
+    start = rim = entry = 0
+    for tile in range(len(sizes)):
+        inner, width = sizes[tile]
+        side = inner + width
+        block, product = blocks[entry : entry + inner * side].reshape(inner, side), work[:side]
+        product[:] = 0
+        for i in range(0, inner - 3, 4):
+            a, b, c, d = x[start + i], x[start + i + 1], x[start + i + 2], x[start + i + 3]
+            for j in range(side):
+                product[j] += a * block[i, j] + b * block[i + 1, j] + c * block[i + 2, j] + d * block[i + 3, j]
+        for i in range(inner - inner % 4, inner):
+            a = x[start + i]
+            for j in range(side):
+                product[j] += a * block[i, j]
+        for i in range(inner):
+            x[start + i] = product[i]
+        for j in range(width):
+            x[rims[rim + j]] += product[inner + j]
+        start, rim, entry = start + inner, rim + width, entry + inner * side
+    for tile in range(len(sizes) - 1, -1, -1):
+        inner, width = sizes[tile]
+        side = inner + width
+        start, rim, entry = start - inner, rim - width, entry - inner * side
+        for j in range(width):
+            work[j] = x[rims[rim + j]]
+        for i in range(inner):
+            first, total = np.uint64(entry + i * side + inner), np.float32(0)
+            for k in range(np.uint64(width)):
+                total += blocks[first + k] * work[k]
+            x[start + i] += total
+
+
+@_compile
+def _multiply_group(columns: NDArray, starts: NDArray, weights: NDArray, x: NDArray, out: NDArray) -> None:
+    for row in range(len(starts)):
+        stop = starts[row + 1] if row + 1 < len(starts) else len(columns)
+        total = zero()
+        for entry in range(np.uint64(starts[row]), np.uint64(stop)):
+            total = add_scaled(total, weights[entry], load(x, columns[entry]))
+        store(out, row, total)
+
+
+@_compile
+def _substitute_group(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArray) -> None:
+    work = np.empty((sizes[:, 0].max() + sizes[:, 1].max(), GROUP), np.float32)
+
+    def combine(
+        first: int, across: int, along: int, count: int, source: NDArray, row: int, terms: int, to: int
+    ) -> None:
+        """work[to + j] = Σ_i blocks[first + j across + i along] source[row + i], four sums at a time."""
+        for j in range(0, count, 4):
+            j1, j2, j3 = min(j + 1, count - 1), min(j + 2, count - 1), min(j + 3, count - 1)
+            a, b, c, d = zero(), zero(), zero(), zero()
+            for i in range(terms):
+                value, at = load(source, row + i), first + i * along
+                a = add_scaled(a, blocks[np.uint64(at + j * across)], value)
+                b = add_scaled(b, blocks[np.uint64(at + j1 * across)], value)
+                c = add_scaled(c, blocks[np.uint64(at + j2 * across)], value)
+                d = add_scaled(d, blocks[np.uint64(at + j3 * across)], value)
+            store(work, to + j, a)
+            store(work, to + j1, b)
+            store(work, to + j2, c)
+            store(work, to + j3, d)
+
+    start = rim = entry = 0
+    for tile in range(len(sizes)):
+        inner, width = sizes[tile]
+        combine(entry, 1, inner + width, inner + width, x, start, inner, 0)
+        for i in range(inner):
+            store(x, start + i, load(work, i))
+        for j in range(width):
+            store(x, rims[rim + j], add_scaled(load(x, rims[rim + j]), 1, load(work, inner + j)))
+        start, rim, entry = start + inner, rim + width, entry + inner * (inner + width)
+    for tile in range(len(sizes) - 1, -1, -1):
+        inner, width = sizes[tile]
+        start, rim, entry = start - inner, rim - width, entry - inner * (inner + width)
+        for j in range(width):
+            store(work, j, load(x, rims[rim + j]))
+        combine(entry + inner, inner + width, 1, inner, work, 0, width, width)
+        for i in range(inner):
+            store(x, start + i, add_scaled(load(x, start + i), 1, load(work, width + i)))
