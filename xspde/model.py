@@ -87,7 +87,7 @@ class Model:
         )
 
     @property
-    def attributes(self) -> dict[str, str | float]:
+    def attributes(self) -> dict[str, str | float | np.int32]:
         """The provenance that outputs carry."""
         main, trust, neural = self.solver.prior.main, self.solver.trust, bool(self.solver.weights)
         return {
@@ -180,7 +180,8 @@ class Model:
             raise ValueError(damaged.format(error)) from None
         if newer:
             raise ValueError(
-                f"{origin} has model format {header['format']}, and this xspde reads up to {FORMAT_VERSION}. Upgrade xspde."
+                f"{origin} has model format {header['format']}, and this xspde reads up to {FORMAT_VERSION}. "
+                "Upgrade xspde."
             )
         report = Report(**content["report"] | {"history": tuple(map(tuple, content["report"]["history"]))})
         return cls(solver, report, **content["variable"] | {"cell": tuple(content["variable"]["cell"])})

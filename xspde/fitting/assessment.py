@@ -19,6 +19,10 @@ BELIEF, DOUBT = 0.7, 0.35
 BLOCK = (3, 12, 12)
 # A swirl is kept only if it beats having none by this share of the error.
 SWIRL_MARGIN = 0.01
+# The strongest swirl tried. Beyond it the exact steps slow down more than the map gains.
+STRONG_SWIRL = 1.8
+# Targets in this many separate places, each of 4 x 4 lattice cells, weigh as much as the stationary fit's calibration.
+PLACES = 30
 
 
 @dataclass(frozen=True)
@@ -65,17 +69,25 @@ def gain(network: Network, episodes: list[Episode], trust: Trust) -> float:
 
 
 def choose_swirl(network: Network, episodes: list[Episode]) -> float:
-    """Whether the field steers itself as a stream function does, and in which sense."""
-    errors = {}
-    for swirl in (0.0, 1.0, -1.0):
-        errors[swirl] = run(network, episodes, Trust(state=0, swirl=swirl, rounds=1)).error
-        if errors[swirl] < (1 - SWIRL_MARGIN) * errors[0.0]:
-            return swirl
+    """Whether the field steers itself as a stream function does, in which sense, and how strongly."""
+
+    def error(swirl: float) -> float:
+        return run(network, episodes, Trust(state=0, swirl=swirl, rounds=1)).error
+
+    without = error(0.0)
+    for sense in (1.0, -1.0):
+        if (usual := error(sense)) < (1 - SWIRL_MARGIN) * without:
+            bend, slope, _ = np.polyfit([0, 1, STRONG_SWIRL], [without, usual, error(sense * STRONG_SWIRL)], 2)
+            return sense * round(
+                float(np.clip(-slope / (2 * bend), 0.5, STRONG_SWIRL)) if bend > 0 else STRONG_SWIRL, 2
+            )
+        if usual < without:
+            break
     return 0.0
 
 
 def _shares(baseline: Tensor, changes: Tensor, block: np.ndarray) -> np.ndarray:
-    """The shares of the changes (targets, 2) that lessen the error most, drawn towards BELIEF where evidence is thin."""
+    """The shares of the changes (targets, 2) that cut the error most, drawn to BELIEF where evidence is thin."""
     error, design = baseline.double().cpu().numpy(), changes.double().cpu().numpy()
     curvature = design.T @ design + 1e-9 * (error @ error + 1e-20) * np.eye(2)
     best = -np.linalg.solve(curvature, design.T @ error)
@@ -101,9 +113,27 @@ def _forcing_share(errors: Tensor, variance: Tensor, noise: Tensor, forcing: Ten
     return min((1.0, 0.5, 0.0), key=surprise)
 
 
+def calibrate(episodes: list[Episode], guess: float) -> float:
+    """The factor that brings the exact solver's spread to its errors, given the stationary fit's `guess`.
+
+    That guess rests on all the data but on few neighbours at a time, which flatters it by about a tenth.
+    """
+    parts = zip(*((e.baseline, e.targets.noise, e.stationary_variance) for e in episodes), strict=True)
+    errors, noise, variance = map(torch.cat, parts)
+    measured = math.sqrt(_without_noise(_rms(errors), noise)) / _rms(variance.sqrt())
+    places = sum(len(np.unique(e.position[:, 1:] // (4 * e.system.main.lattice.factor), axis=0)) for e in episodes)
+    # Where noise is most of the error, the rest is poorly known.
+    weight = places / (places + PLACES) * _without_noise(_rms(errors), noise) / _rms(errors) ** 2
+    return float(np.clip(measured**weight * guess ** (1 - weight), 0.5, 2.5))
+
+
+def _without_noise(error: float, noise: Tensor) -> float:
+    return max(error**2 - float(noise.mean()), 0.3 * error**2)
+
+
 def assess(network: Network, episodes: list[Episode], swirl: float) -> Verdict:
     baseline, noise = (torch.cat(v) for v in zip(*((e.baseline, e.targets.noise) for e in episodes), strict=True))
-    variance = torch.cat([episode.variance(episode.system, 0) for episode in episodes])
+    variance = torch.cat([episode.stationary_variance for episode in episodes])
     trust = Trust(swirl=swirl)
     outcome = run(network, episodes, trust)
     dynamics, state = _shares(baseline, torch.stack([outcome.steered - baseline, outcome.shift], 1), _blocks(episodes))
@@ -122,8 +152,8 @@ def assess(network: Network, episodes: list[Episode], swirl: float) -> Verdict:
         return Verdict(Trust(0.0, 0.0, 0.0), 1.0, 1.0)
 
     steered = [e.system.steered(s.main.parameters) for e, s in zip(episodes, outcome.systems, strict=True)]
-    after = torch.cat([episode.variance(system, 0) for episode, system in zip(episodes, steered, strict=True)])
+    after = torch.cat([episode.variance(system) for episode, system in zip(episodes, steered, strict=True)])
     # Both solvers meet the same targets and draw the same noise, so the ratio is far surer than either part.
-    squares = [max(e**2 - float(noise.mean()), 0.3 * e**2) for e in (outcome.error, _rms(baseline))]
+    squares = [_without_noise(e, noise) for e in (outcome.error, _rms(baseline))]
     spread = math.sqrt(squares[0] / squares[1]) * _rms(variance.sqrt()) / _rms(after.sqrt())
     return Verdict(kept, outcome.error / _rms(baseline), float(np.clip(spread, 0.5, 2)))

@@ -1,6 +1,7 @@
 """One window to learn from or to be judged on: observations, values to predict, and the exact solver's first guess."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ class Task:
 
 
 def training_shape(solver: Solver, steps: int = 18, side: int = 37) -> tuple[int, int, int]:
-    """A window with about `side` lattice cells each way. With its padding the default fills 48, which suits the U-Net."""
+    """A window with about `side` lattice cells each way. Padded, the default fills 48, which suits the U-Net."""
     return steps, side * solver.prior.main.factor, side * solver.prior.main.factor
 
 
@@ -123,10 +124,14 @@ class Episode:
         self.targets = Targets(self._readers[0], goal, noise)
         self.baseline = self.targets.errors(states[0])
 
-    def variance(self, system: System, seed: int) -> Tensor:
+    @cached_property
+    def stationary_variance(self) -> Tensor:
+        return self.variance(self.system)
+
+    def variance(self, system: System) -> Tensor:
         """The posterior variance at the targets, from one group of members."""
         keys = [(0, member) for member in range(GROUP)]
-        noise = [term.noise(seed, list(keys)) for term in system.terms]
-        errors = system.main.lattice.tensor(system.evidence.errors(seed, keys))
+        noise = [term.noise(0, list(keys)) for term in system.terms]
+        errors = system.main.lattice.tensor(system.evidence.errors(0, keys))
         departures = system.departures(noise, errors, 2 * self.tolerance, LIMIT)
         return torch.stack([read(d) for read, d in zip(self._readers, departures, strict=True)]).sum(0).square().mean(1)

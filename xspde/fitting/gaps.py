@@ -37,9 +37,9 @@ def gap_radii(sample: Sample, size: Floats, count: int, rng: np.random.Generator
     """For random sea cells, the distance to the nearest observation of the same step, and of any step."""
     assert sample.points is not None
     position = sample.points.position * size
-    cells = rng.integers(sample.window.start, sample.window.stop, (20_000, 3))
-    at_sea = sample.geometry.sea[sample.geometry.index(cells[:, 1], cells[:, 2])]
-    cells = (cells[at_sea] if at_sea.any() else cells)[:2000] * size
+    drawn = rng.integers(sample.window.start, sample.window.stop, (20_000, 3))
+    at_sea = sample.geometry.sea[sample.geometry.index(drawn[:, 1], drawn[:, 2])]
+    cells = (drawn[at_sea] if at_sea.any() else drawn)[:2000] * size
     extent = np.hypot(*(np.array(sample.window.shape) * size)[1:])
     apart = np.array([10 * extent, 1, 1])
     same_step = np.c_[np.rint(position[:, 0]), position[:, 1:]] * apart

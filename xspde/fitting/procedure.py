@@ -7,8 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from xspde.fitting import sampling, weights
+from xspde.fitting.assessment import calibrate
 from xspde.fitting.budget import Budget
 from xspde.fitting.checkpoint import Checkpoint
+from xspde.fitting.episode import Episode
 from xspde.fitting.likelihood import fit_stationary
 from xspde.fitting.options import FitOptions, Report
 from xspde.fitting.paper import train_paper
@@ -99,7 +101,7 @@ def fit_solver(samples: list[Sample], options: FitOptions) -> tuple[Solver, Repo
         noise = _pseudo_noise(samples) if supervised else {}
         observed = _pseudo_observed(samples, noise, rng) if supervised else samples
         saving = Checkpoint(options.checkpoint, _identity(samples, options))
-        budget.stage("prior", 1.0 if options.method == "exact" else 0.6)
+        budget.stage("prior", 0.7 if options.method == "exact" else 0.4)
         if saved := saving.read():
             solver = Solver.from_settings(saved["solver"], {})
         else:
@@ -107,17 +109,18 @@ def fit_solver(samples: list[Sample], options: FitOptions) -> tuple[Solver, Repo
             saving.write({"solver": solver.settings()})
         count = sum(len(sample.points or ()) for sample in observed)
         report = Report(options.method, supervised, count, solver.error * solver.scale)
-        if options.method == "exact":
-            return solver, report
-        budget.stage("first guesses", 1.0)
-        usable = [
-            s if supervised else replace(s, points=_in_order(s.points)) for s in samples if supervised or s.points
-        ]
+        budget.stage("spread", 1.0)
+        usable = samples if supervised else [replace(s, points=_in_order(s.points)) for s in samples if s.points]
         data = Data.split(usable, noise, solver, np.random.default_rng([options.seed, 1]))
         if options.network == "paper":
             return train_paper(solver, report, data, options.seed, like, budget, saving)
+        episodes = [Episode(solver, task, like) for task in data.validation]
+        if episodes:
+            solver = replace(solver, spread=calibrate(episodes, solver.spread))
+        if options.method == "exact" or not episodes:
+            return solver, report
         network = weights.untrained(options.seed) if options.network else weights.pretrained()
-        return train(solver, report, network, data, options.seed, like, budget, saving)
+        return train(solver, report, network, data, episodes, options.seed, budget, saving)
 
 
 def _identity(samples: list[Sample], options: FitOptions) -> str:

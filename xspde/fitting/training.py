@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from torch import Tensor
 
 from xspde.fitting import assessment
 from xspde.fitting.budget import Budget
@@ -89,15 +88,13 @@ def train(
     report: Report,
     network: Network,
     data: Data,
+    episodes: list[Episode],
     seed: int,
-    like: Tensor,
     budget: Budget,
     saving: Checkpoint,
 ) -> tuple[Solver, Report]:
-    """The solver with the trained network, kept as far as the validation tasks bear it out."""
-    episodes = [Episode(solver, task, like) for task in data.validation]
-    if not episodes:
-        return solver, report
+    """The solver with the trained network, kept as far as the validation `episodes` bear it out."""
+    like = episodes[0].baseline
     supervised, network = report.supervised, network.to(like)
     learner = Learner(network, np.random.default_rng(seed))
     state = saving.read() or {}
@@ -123,7 +120,7 @@ def train(
     losses.clear()
     planned = DEFAULT_EPISODES[supervised]
     # The time that setting up took is about what the assessment will take.
-    budget.stage("network", 1.0, None if budget.limited else planned, reserve=2 * budget.spent())
+    budget.stage("network", 1.0, None if budget.limited else planned, reserve=1.2 * budget.spent())
     for number in itertools.count(state["episode"]) if budget.limited else range(state["episode"], planned):
         stale = len(history) - 1 - int(np.argmin([row[2] for row in history] or [0]))
         if not budget.tick() or stale >= PATIENCE:

@@ -138,8 +138,8 @@ class Unknowns:
     def _assemble(self, values: list, sizes: list) -> Stationary:
         (main, broad, far, near), (std, colour, local_std, local_colour) = self.layout, sizes[STATIC]
         components = (
-            Component(*sizes[MAIN], self.family.order, self.family.alpha, *main),
-            Component(*sizes[BROAD], 2, 2.0, *broad),
+            Component(*(*sizes[MAIN], self.family.order, self.family.alpha, *main)),
+            Component(*(*sizes[BROAD], 2, 2.0, *broad)),
             Component(std, 1.0, 1.0, colour, 0, 2.0, *far),
             Component(local_std, 1.0, 1.0, local_colour, 0, 2.0, *near),
         )

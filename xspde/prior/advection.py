@@ -46,7 +46,7 @@ def paths(lattice: Lattice, velocity: Tensor, steps: int, start: Tensor, span: i
     `span` steps after, as (points, 2 span + 1, 2) in lattice cells."""
     move = lattice.image(displacement(lattice, velocity)).transpose(0, 1)[None]
     extent = start.new_tensor([max(steps - 1, 1), lattice.shape[0] - 1, lattice.shape[1] - 1])
-    legs = {}
+    legs: dict[int, list[Tensor]] = {}
     for direction in (-1, 1):
         where, legs[direction] = start, []
         for _ in range(span):

@@ -19,8 +19,9 @@ try:
 except ImportError:
     AVAILABLE = False
 else:
-    AVAILABLE = not numba.config.DISABLE_JIT
+    AVAILABLE = not getattr(numba.config, "DISABLE_JIT", False)
 
+# The members solved together, one in each SIMD lane.
 GROUP = 16
 
 

@@ -81,6 +81,6 @@ class Implicit:
         def shifted(shift: complex) -> Tensor:
             return self._factor(shift, logdet=True).logdet - ((self._diagonal - shift).abs().log() * padding).sum(1)
 
-        total = sum((2 if root.imag else 1) * shifted(root) for root, _ in self._terms)
-        total = total - sum(shifted(pole) for pole in self._function.poles)
-        return torch.as_tensor(total) + len(self._lattice.nodes) * math.log(self._function.scale)
+        roots = sum((2 if root.imag else 1) * shifted(root) for root, _ in self._terms)
+        poles = sum(shifted(pole) for pole in self._function.poles)
+        return torch.as_tensor(roots - poles) + len(self._lattice.nodes) * math.log(self._function.scale)

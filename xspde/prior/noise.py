@@ -28,7 +28,7 @@ def _mix(x: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """The SplitMix64 finaliser: each bit of the result depends on every bit of `x`."""
     x = (x ^ x >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ x >> 27) * np.uint64(0x94D049BB133111EB)
-    return x ^ x >> 31
+    return np.asarray(x ^ x >> 31, np.uint64)
 
 
 def label_of(places: NDArray[np.int64]) -> NDArray[np.uint64]:

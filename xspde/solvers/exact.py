@@ -72,7 +72,7 @@ class System:
     def departures(
         self, noise: list[Tensor], errors: Tensor, tolerance: float, limit: int | None = None
     ) -> list[Tensor]:
-        """Conditional simulation: prior draws less their own maps, from white `noise` and white observation `errors`."""
+        """Conditional simulation: prior draws less their own maps, from white `noise` and observation `errors`."""
         draws = [term.spde.draw(white) for term, white in zip(self.terms, noise, strict=True)]
         weights = self.solve(self.observe(draws).addcmul_(self.variance.sqrt(), errors), tolerance, limit=limit)
         return [draw.sub_(mapped) for draw, mapped in zip(draws, self.states(weights), strict=True)]
@@ -91,7 +91,7 @@ class System:
             self.readers[0]((values / main.amplitude).expand(main.steps, -1)[..., None])[:, 0]
             for values in (lattice.vector(forcing), lattice.reach.clamp(max=20))
         )
-        kernel = Kernel(prior, start)
+        kernel = Kernel(replace(prior, components=prior.components[: len(self.terms)]), start)
         same, beside = kernel(start.new_tensor([[[0, 0, 0], [0, 0, lattice.factor]]]))[0, 0]
         variance = self.variance[:, 0] + 2 * COASTAL_NOISE * (same - beside) * (-offshore).exp()
         self._precondition = Preconditioner(self._near, kernel, variance, moves, scale)

@@ -38,7 +38,7 @@ ROUGH = 0.12
 class Trust:
     """How much of each part of the network's output is used, and what it is told about the field.
 
-    `swirl` is 1 where the flow circles a high as it does in sea level, -1 for the other way, and 0 for a tracer.
+    `swirl` is about 1 where the flow circles a high as in sea level, about -1 for the other way, and 0 for a tracer.
     `gradient=False` hides the cost's gradient, to measure what it is worth.
     """
 
@@ -117,7 +117,7 @@ class Stepper:
         return (self.lattice.vector(image) * self.lattice.is_node / self.term.amplitude)[..., None]
 
     def _cost_gradient(self, now: Iterate) -> tuple[Tensor, Tensor, Tensor]:
-        """The cost's gradient in the whitened state (its data term, which the prior term cancels), in log τ and in m."""
+        """The cost's gradient in the whitened state (the data term, which the prior's cancels), log τ and m."""
         spde, lattice = now.system.main.spde, self.lattice
         given = spde.parameters.advection
         advection = self.others.new_zeros(1, 2, *lattice.shape) if given is None else given

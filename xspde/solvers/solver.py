@@ -64,7 +64,8 @@ class Solver:
         prior = settings["prior"]
         components = tuple(Component(**component) for component in prior["components"])
         prior = Stationary(components, prior["stretch"], prior["skew"], tuple(prior["drift"]))
-        return cls(**settings | {"prior": prior, "trust": Trust(**settings["trust"]), "weights": dict(weights)})
+        parts: dict[str, Any] = {"prior": prior, "trust": Trust(**settings["trust"]), "weights": dict(weights)}
+        return cls(**settings | parts)
 
     @cached_property
     def token(self) -> str:

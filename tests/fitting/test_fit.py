@@ -1,0 +1,160 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import xspde
+from xspde import tutorial
+from xspde.fitting import FitOptions, fit_solver, sampling
+from xspde.fitting.assessment import _shares
+from xspde.fitting.gaps import TARGETS, draw_problems, withhold
+from xspde.fitting.learner import Learner
+from xspde.problem import Geometry, Points, Sample, Window
+from xspde.tutorial import patterns
+
+VELOCITY = 0.12, -0.08
+
+
+def rms(values):
+    return float(np.sqrt((values**2).mean()))
+
+
+def sample_of(position, shape, value=None):
+    cell = np.full(shape[1:], 1e4)
+    value = np.zeros(len(position)) if value is None else value
+    return Sample(Geometry(86400.0, cell, cell, cell > 0), Window((0, 0, 0), shape), Points.of(position, value))
+
+
+@pytest.fixture(scope="module")
+def drifting():
+    truth = tutorial.drifting(19, 32, velocity=VELOCITY).isel(lat=slice(None, None, -1))
+    obs = tutorial.clouds(truth[:16], cover=0.6, size=6, noise=0.05)
+    model = truth.spde.fit(obs)
+    return truth, obs, model, truth.to_dataset().spde.interpolate(obs, model=model)
+
+
+def test_the_fit_finds_the_noise(drifting):
+    assert drifting[2].noise == pytest.approx(0.05, rel=0.25)
+
+
+def test_the_advection_is_the_drift_with_latitude_descending(drifting):
+    truth, _, _, result = drifting
+    found = [float(result[f"{truth.name}_advection_{axis}"].mean()) for axis in "xy"]
+    assert found == pytest.approx(VELOCITY, rel=0.3)
+
+
+def test_a_three_day_forecast_beats_persistence_and_its_spread_grows(drifting):
+    truth, _, _, result = drifting
+    mapped, spread = result[truth.name].values, result[f"{truth.name}_standard_error"].values
+    assert rms(mapped[18] - truth.values[18]) < 0.7 * rms(mapped[15] - truth.values[18])
+    assert (np.diff(spread[15:].mean((1, 2))) > 0).all()
+
+
+def test_the_standard_error_matches_the_error_and_the_correction_is_recorded(drifting):
+    truth, _, model, result = drifting
+    spread, error = result[f"{truth.name}_standard_error"][:16], (result[truth.name] - truth)[:16]
+    assert rms(spread) / rms(error) == pytest.approx(1, abs=0.2)
+    assert result.attrs["xspde_correction_kept"] == model.solver.trust.state
+
+
+def test_draws_after_a_gap_free_fit_have_the_fields_variance_and_roughness():
+    truth = tutorial.drifting(40, 32)
+    draws = truth.spde.simulate(4, model=truth.spde.fit(method="exact"), conditional=False)
+    assert float(draws.var()) == pytest.approx(float(truth.var()), rel=0.3)
+    for dim in truth.dims:
+        assert rms(draws.diff(dim)) == pytest.approx(rms(truth.diff(dim)), rel=0.3)
+    assert rms(draws - truth) > 0.5 * float(truth.std())
+
+
+def test_training_resumes_from_its_checkpoint_and_refuses_anothers(tmp_path, monkeypatch):
+    monkeypatch.setattr("xspde.fitting.training.DEFAULT_EPISODES", {True: 2})
+    monkeypatch.setattr("xspde.fitting.training.VALIDATE_EVERY", 1)
+    truth, path = tutorial.drifting(8, 14), tmp_path / "run.checkpoint"
+    options = {"sampling": tutorial.clouds(truth, noise=0.05), "order": 1, "checkpoint": path, "network": "untrained"}
+    learn, calls = Learner.learn, []
+
+    def killed_once(*args, **kwargs):
+        calls.append(1)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return learn(*args, **kwargs)
+
+    monkeypatch.setattr(Learner, "learn", killed_once)
+    with pytest.raises(KeyboardInterrupt):
+        truth.spde.fit(**options)
+    model = truth.spde.fit(**options)
+    assert len(calls) == 3
+    assert model.history.step.values.tolist() == [0, 6, 12]
+    with pytest.raises(ValueError, match="other data.*delete"):
+        (2 * truth).spde.fit(**options)
+
+
+def test_training_stops_early_when_validation_stalls(monkeypatch):
+    for name, value in {"VALIDATE_EVERY": 1, "PATIENCE": 2, "assessment.gain": lambda *_: 1.0}.items():
+        monkeypatch.setattr(f"xspde.fitting.training.{name}", value)
+    truth = tutorial.drifting(8, 14)
+    model = truth.spde.fit(sampling=tutorial.clouds(truth, noise=0.05), order=1, max_seconds=1e6)
+    assert model.history.sizes["step"] == 3
+
+
+def test_a_spent_time_limit_still_gives_a_model_and_no_training():
+    truth = tutorial.drifting(8, 14)
+    obs = tutorial.clouds(truth, noise=0.05)
+    model = truth.spde.fit(obs, max_seconds=1e-3)
+    assert model.report.steps == 0
+    assert rms(truth.spde.interpolate(obs, model=model) - truth) < float(truth.std())
+
+
+def test_the_papers_set_up_trains_maps_and_draws(monkeypatch, tmp_path):
+    monkeypatch.setattr("xspde.fitting.paper.DEFAULT_STEPS", 2)
+    monkeypatch.setattr("xspde.solvers.paper.ITERATIONS", 2)
+    truth = tutorial.drifting(8, 10)
+    obs = tutorial.clouds(truth, noise=0.05)
+    truth.spde.fit(sampling=obs, network="paper").save(tmp_path / "paper.xspde")
+    model = xspde.load(tmp_path / "paper.xspde")
+    assert (model.report.steps, model.parameters.order) == (2, 1)
+    assert (truth.spde.simulate(2, obs, model=model).std("realization") > 0).all()
+    with pytest.raises(ValueError, match="gap-free"):
+        obs.spde.fit(network="paper", mask=True)
+
+
+def test_one_seed_gives_one_model_whatever_the_rows_order():
+    rng = np.random.default_rng(0)
+    position = rng.uniform(0, 9, (150, 3))
+    sample = sample_of(position, (10, 10, 10), np.sin(position.sum(1) / 3) + 0.1 * rng.standard_normal(150))
+    shuffled = replace(sample, points=sample.points[rng.permutation(150)])
+    first, second = (fit_solver([s], FitOptions(order=1))[0] for s in (sample, shuffled))
+    assert first.token == second.token
+
+
+@pytest.mark.parametrize("bad", [{"method": "fast"}, {"alpha": 5}, {"order": 3}, {"max_seconds": 0}, {"seed": -1}])
+def test_bad_options_are_named(bad):
+    with pytest.raises(ValueError, match=f"{next(iter(bad))}=.*Give"):
+        FitOptions(**bad)
+
+
+def test_a_station_is_never_predicted_from_itself_across_a_gap():
+    rng, shape = np.random.default_rng(0), (30, 60, 60)
+    sample = sample_of(patterns.stations(shape, rng, count=40), shape)
+    kept, targets = withhold(sample, 1e4, rng)
+    assert 0.15 <= 1 - len(kept) / len(sample.points) < 0.4
+    assert not {tuple(p) for p in targets.position[:, 1:]} & {tuple(p) for p in kept.position[:, 1:]}
+    problems = draw_problems(sample, 1e4, (4, 8), 300, rng)
+    own = (np.abs(problems.offset[:, :-TARGETS, 1:]).sum(2) == 0) & (problems.index[:, :-TARGETS] >= 0)
+    assert own.any(1).mean() == pytest.approx(0.15, abs=0.07)
+
+
+def test_the_noise_of_a_track_is_told_from_its_signal():
+    rng = np.random.default_rng(0)
+    position = patterns.tracks((20, 80, 80), rng)
+    value = np.sin(position @ [0.3, 0.2, 0.1]) + 0.02 * rng.standard_normal(len(position))
+    assert sampling.noise_of(Points.of(position, value))["points"] == pytest.approx(0.02, rel=0.15)
+
+
+def test_a_correction_is_kept_as_far_as_it_helps():
+    rng = np.random.default_rng(0)
+    helpful, harmful, rest = rng.standard_normal((3, 5000))
+    changes = torch.from_numpy(np.stack([-2 * helpful, harmful], 1))
+    shares = _shares(torch.from_numpy(helpful + 0.3 * harmful + rest), changes, np.arange(5000) // 10)
+    assert shares == pytest.approx([0.5, 0], abs=0.03)

@@ -1,0 +1,90 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from solvers.problems import patch, solver_of
+
+from xspde.fitting.learner import through_solve
+from xspde.fitting.weights import SHIPPED, pretrained, untrained
+from xspde.solvers.neural import Stepper, Trust
+
+PATCH = patch((8, 16, 16), 250)
+
+
+def neural(network=None, **trust):
+    return solver_of(weights=(network or pretrained()).state_dict(), trust=Trust(**trust), error=0.1)
+
+
+def test_untrained_it_is_the_exact_solver():
+    maps = [solver.condition(*PATCH, 0.0).mean() for solver in (neural(untrained(0)), solver_of(error=0.1))]
+    np.testing.assert_allclose(*maps, atol=0.02)
+
+
+def test_with_no_trust_it_is_the_exact_solver():
+    maps = [s.condition(*PATCH, 0.0).mean() for s in (neural(state=0, dynamics=0, forcing=0), solver_of(error=0.1))]
+    np.testing.assert_array_equal(*maps)
+
+
+def test_the_parameters_vary_in_space_and_time_and_stay_valid():
+    fields = neural(swirl=1.0).condition(*PATCH, 0.0).parameters()
+    for name, field in fields.items():
+        open_water = field[:, 6:, 6:]
+        assert min(np.ptp(open_water, axis=0).max(), np.ptp(open_water, axis=2).max()) > 1e-4 * np.abs(field).max(), (
+            name
+        )
+    sea = PATCH[0].sea
+    assert (fields["diffusion_xx"] * fields["diffusion_yy"] > fields["diffusion_xy"] ** 2)[:, sea].all()
+    assert min(fields["damping"][:, sea].min(), fields["forcing"][:, sea].min()) > 0
+
+
+def test_the_members_mean_tends_to_the_map():
+    posterior = neural(swirl=1.0).condition(*PATCH, 0.0)
+    members = posterior.members(range(64))[:, :, PATCH[0].sea]
+    off = (members.mean(0) - posterior.mean()[:, PATCH[0].sea]) / members.std(0)
+    assert np.sqrt(np.mean(off**2)) < 1.3 / 8
+
+
+def test_the_south_is_the_north_with_highs_and_lows_swapped():
+    geometry, window, points = PATCH
+    north, south = (replace(geometry, latitude=np.full(geometry.shape, latitude)) for latitude in (40.0, -40.0))
+    here = neural(swirl=1.0).condition(north, window, points, 0.0).mean()
+    there = neural(swirl=1.0).condition(south, window, replace(points, value=-points.value), 0.0).mean()
+    np.testing.assert_allclose(here, -there, atol=1e-3)
+
+
+def test_the_gradient_through_an_exact_solve_matches_finite_differences(monkeypatch):
+    monkeypatch.setattr("xspde.fitting.learner.ADJOINT", (1e-10, 200))
+    system = solver_of().system(*patch(), 0.0, torch.empty(0, dtype=torch.float64))
+    system, base = system.main_alone(system.states(0 * system.values)), system.main.stationary
+    generator = torch.Generator().manual_seed(0)
+    shifts = {name: 0.1 * v * torch.rand(v.shape, generator=generator).double() for name, v in vars(base).items()}
+    pull = torch.randn(system.main.steps, system.main.lattice.size, 1, generator=generator).double()
+
+    def solved(amount):
+        steered = system.steered(
+            replace(base, **{name: getattr(base, name) + amount * v for name, v in shifts.items()})
+        )
+        with torch.no_grad():
+            weights = steered.solve(steered.values, 1e-11)
+            return steered, weights, float((pull * steered.states(weights)[0]).sum())
+
+    amount = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+    (gradient,) = torch.autograd.grad(through_solve(*solved(amount)[:2], pull), amount)
+    assert float(gradient) == pytest.approx((solved(0.5001)[2] - solved(0.4999)[2]) / 2e-4, rel=1e-4)
+
+
+def test_the_network_is_given_the_gradient_unless_it_is_hidden():
+    solver = solver_of()
+    system = solver.system(*PATCH, 0.0, torch.empty(0))
+    weights = system.solve(system.values, 0.01)
+    states = system.states(weights)
+    stepper = Stepper(system, states, solver.prior, solver.error)
+    seen, hidden = (
+        stepper.trusting(Trust(gradient=g)).inputs(stepper.start(system, weights, states)) for g in (True, False)
+    )
+    assert int(((seen - hidden).abs().amax((0, 2, 3)) > 1e-3).sum()) == 6
+
+
+def test_the_shipped_weights_are_small():
+    assert SHIPPED.stat().st_size < 5e6
