@@ -14,6 +14,7 @@ import safetensors.torch
 import torch
 
 from xspde.fitting import FitOptions, sampling
+from xspde.fitting.assessment import choose_swirl
 from xspde.fitting.budget import Budget
 from xspde.fitting.checkpoint import Checkpoint
 from xspde.fitting.episode import Episode, make_task, random_window, training_shape
@@ -26,9 +27,9 @@ from xspde.solvers.neural import Trust
 from xspde.solvers.solver import Solver
 from xspde.tutorial import corpus, patterns
 
-SCENES, EPISODES, REHEARSALS = 40, 340, 3
-# Sea level moves with about the geostrophic flow of its own blurred map. Starting there saves hundreds of steps.
-FIRST_STREAM = (0.0, 0.55, 0.55)
+SCENES, EPISODES, REHEARSALS = 48, 500, 3
+# Sea level moves with about this geostrophic flow of its own blurred map. Starting there saves hundreds of steps.
+FIRST_STREAM = (-0.3, 0.7, 0.4)
 
 
 def pattern(kind, shape, rng):
@@ -67,6 +68,16 @@ def prepare(scene, rng):
     return Sample(Geometry(86400.0, cell, cell, scene.sea), Window((0, 0, 0), truth.shape), points, truth), noise
 
 
+def settle(kind, sample, noise, network, rng, like):
+    """The scene's prior and swirl, found as a user's fit finds them."""
+    window = Window((10, 0, 0), (60, *sample.geometry.shape))
+    observed = Sample(sample.geometry, window, sampling.observe(sample, window, noise, rng))
+    solver = stationary_solver([observed], FitOptions(), rng, like, Budget(), 0.3)
+    window = random_window(sample, sample.window, training_shape(solver, 20, 45), rng)
+    task = make_task(sample, window, noise, solver.unit, rng) if kind == "sea level" else None
+    return solver.settings(), 0.0 if task is None else choose_swirl(network, [Episode(solver, task, like)])
+
+
 def pretrain(scenes: Iterable, episodes: int, seed: int, checkpoint: Path, output: Path) -> None:
     like, saving = prototype("cpu"), Checkpoint(checkpoint, f"pretraining {seed}")
     scenes = list(scenes)
@@ -82,22 +93,20 @@ def pretrain(scenes: Iterable, episodes: int, seed: int, checkpoint: Path, outpu
         which = int(rng.integers(len(scenes)))
         sample, noise = prepared[which]
         if which not in state["solvers"]:
-            window = Window((10, 0, 0), (60, *sample.geometry.shape))
-            observed = Sample(sample.geometry, window, sampling.observe(sample, window, noise, rng))
-            state["solvers"][which] = stationary_solver([observed], FitOptions(), rng, like, Budget(), 0.35).settings()
-        sample, solver, sense = mirrored(sample, Solver.from_settings(state["solvers"][which], {}), rng)
+            state["solvers"][which] = settle(scenes[which].kind, sample, noise, network, rng, like)
+        settings, swirl = state["solvers"][which]
+        sample, solver, sense = mirrored(sample, Solver.from_settings(settings, {}), rng)
         task = make_task(
             sample, random_window(sample, sample.window, training_shape(solver), rng), noise, solver.unit, rng
         )
         if task is None:
             continue
-        swirls = scenes[which].kind == "sea level" and rng.random() < 0.9
         learner.pace(schedule(number / episodes))
-        ratio = learner.learn(Episode(solver, task, like), Trust(swirl=sense * swirls), spread=number % 2 == 0)
+        ratio = learner.learn(Episode(solver, task, like), Trust(swirl=sense * swirl), spread=number % 2 == 0)
         for _ in range(REHEARSALS):
             learner.rehearse()
         print(
-            f"{number} {which} {scenes[which].kind}: {ratio:.3f} of exact, {time.process_time() - start:.1f} s",
+            f"{number} {which} {scenes[which].kind}, swirl {swirl}: {ratio:.3f} of exact, {time.process_time() - start:.1f} s",
             flush=True,
         )
         if number % 10 == 9:

@@ -122,9 +122,11 @@ class Unknowns:
 
     def on_lattices(self, error: float) -> "Unknowns":
         """With each component on the coarsest lattice that resolves it, given the map's error."""
-        main, broad, *statics = self.frozen().components
+        main, broad, far, near = self.frozen().components
         stride = int(np.clip(2 ** math.floor(math.log2(max(0.3 / broad.rate, 1))), 1, 32))
-        factors = _factor(main, error, 1, 4), _factor(broad, error, 2, 8), *(_factor(c, error, 1, 8) for c in statics)
+        finest = _factor(main, error, 1, 4)
+        # The preconditioner cannot follow the aliasing of a rough static map on a coarser lattice than the main one.
+        factors = finest, _factor(broad, error, 2, 8), _factor(far, error, 1, 8), _factor(near, error, 1, finest)
         layout = tuple(zip(factors, (1, stride, 1, 1), strict=True))
         return replace(self, layout=layout, limits=replace(self.limits, error=error))._at(self._values())
 

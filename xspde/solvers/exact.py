@@ -23,7 +23,7 @@ from xspde.solvers.term import Term
 
 # Both of these only tune the preconditioner. A coast bends even a smooth field from cell to cell, which counts as
 # noise of this many times the variance of that difference; and a varying Θ shortens the scales by about this factor.
-COASTAL_NOISE, SHEARED = 1.5, 0.75
+COASTAL_NOISE, SHEARED = 0.4, 0.75
 
 
 def _sheared(prior: Stationary) -> Stationary:
