@@ -18,7 +18,7 @@ import numpy as np
 import torch
 import xarray as xr
 from baselines import networks, training
-from baselines.optimal import OptimalInterpolation
+from baselines.optimal import OptimalInterpolation, in_boxes, points_of
 
 import xspde
 from xspde import metrics, tutorial
@@ -45,17 +45,15 @@ class Period:
 
     @property
     def points(self) -> Points:
-        obs = xr.concat(self.obs, "obs")
-        axes = [(obs[dim] - self.truth[dim].values[0]) / np.diff(self.truth[dim])[0] for dim in self.truth.dims]
-        return Points.of(np.column_stack(axes), obs.values)
+        return points_of(self.obs, self.truth)
 
 
 Mapper = Callable[[Period], np.ndarray]
 
 
 def optimal_interpolation(train: Period, seconds: float, seed: int) -> Mapper:
-    tuned = OptimalInterpolation.tuned(train.points, train.truth.values, np.random.default_rng(seed))
-    return lambda test: tuned.map(test.points, test.truth.shape)
+    tuned = OptimalInterpolation.tuned(in_boxes(train.points), train.truth.values, np.random.default_rng(seed))
+    return lambda test: tuned.map(in_boxes(test.points), test.truth.shape)
 
 
 def learned(build: Callable[[], torch.nn.Module], train: Period, seconds: float, seed: int) -> Mapper:

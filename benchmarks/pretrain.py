@@ -4,7 +4,6 @@ python benchmarks/pretrain.py
 """
 
 import argparse
-import time
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -89,7 +88,7 @@ def pretrain(scenes: Iterable, episodes: int, seed: int, checkpoint: Path, outpu
     if "learner" in state:
         learner.restore(state["learner"])
     for number in range(state["episode"], episodes):
-        rng, start = np.random.default_rng([seed, 1, number]), time.process_time()
+        rng = np.random.default_rng([seed, 1, number])
         which = int(rng.integers(len(scenes)))
         sample, noise = prepared[which]
         if which not in state["solvers"]:
@@ -105,10 +104,7 @@ def pretrain(scenes: Iterable, episodes: int, seed: int, checkpoint: Path, outpu
         ratio = learner.learn(Episode(solver, task, like), Trust(swirl=sense * swirl), spread=number % 2 == 0)
         for _ in range(REHEARSALS):
             learner.rehearse()
-        print(
-            f"{number} {which} {scenes[which].kind}, swirl {swirl}: {ratio:.3f} of exact, {time.process_time() - start:.1f} s",
-            flush=True,
-        )
+        print(f"{number}: {scenes[which].kind} {which}, {ratio:.3f} of the exact solver's error", flush=True)
         if number % 10 == 9:
             saving.write(state | {"episode": number + 1, "learner": learner.state()})
     safetensors.torch.save_file(network.state_dict(), output)

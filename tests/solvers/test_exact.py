@@ -136,6 +136,7 @@ def test_parameters_come_in_si_units():
     np.testing.assert_allclose(fields["advection_x"], -0.4 * 1e4 / 86400, rtol=1e-4)
     np.testing.assert_allclose(fields["advection_y"], 0.2 * 1e4 / 86400, rtol=1e-4)
     np.testing.assert_allclose(fields["damping"], 0.3 / 86400, rtol=1e-4)
+    fields = solver_of(drift=(0.0, 0.0)).condition(*patch(land=False), 0.0).parameters()
     determinant = fields["diffusion_xx"] * fields["diffusion_yy"] - fields["diffusion_xy"] ** 2
     np.testing.assert_allclose(np.sqrt(determinant), 0.3 * 2**2 * 1e8 / 86400, rtol=1e-4)
 

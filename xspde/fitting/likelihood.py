@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from xspde.fitting.gaps import TARGETS, draw_problems
+from xspde.fitting.moments import Moments
 from xspde.fitting.unknowns import Family, Limits, Unknowns
 from xspde.prior.stationary import Kernel, Stationary, scales
 from xspde.problem import Sample
@@ -111,20 +112,23 @@ def _score(unknowns: Unknowns, batch: Batch, like: Tensor) -> tuple[float, float
 
 @torch.enable_grad()
 def _descend(
-    unknowns: Unknowns, batch: Batch, steps: int, rate: float, like: Tensor, go_on: Callable[[], bool]
+    unknowns: Unknowns, batch: Batch, steps: int, rate: float, go_on: Callable[[], bool], moments: Moments | None
 ) -> None:
     optimiser = torch.optim.Adam([unknowns.free], rate, betas=(0.8, 0.95))
+    like = batch.value
     typical: Tensor | None = None
     for step in range(steps):
         if not go_on():
             return
         rows = (torch.arange(min(BATCH, len(batch)), device=like.device) + step * BATCH) % len(batch)
-        likelihood, squared, _ = predict(Kernel(unknowns.prior(), like), unknowns.noise().to(like), batch[rows])
+        kernel = Kernel(unknowns.prior(), like)
+        likelihood, squared, _ = predict(kernel, unknowns.noise().to(like), batch[rows])
         typical = squared.detach() if typical is None else torch.lerp(typical, squared.detach(), 0.15)
         loss = (
             (1 - ERROR_WEIGHT) * likelihood
             + ERROR_WEIGHT * squared / (2 * typical + 1e-12)
             + unknowns.penalty(len(batch))
+            + (moments.penalty(kernel) if moments else 0)
         )
         (gradient,) = torch.autograd.grad(loss, unknowns.free)
         gradient = gradient.nan_to_num(0, 0, 0)
@@ -141,6 +145,7 @@ def fit_stationary(
     like: Tensor,
     go_on: Callable[[], bool],
     effort: float = 1.0,
+    moments: Moments | None = None,
 ) -> StationaryFit:
     """Fit to samples whose values have about unit spread and share their sources. `go_on` is asked before each step,
     and `effort` scales the work."""
@@ -148,7 +153,7 @@ def fit_stationary(
     metric = limits.first_guess
     unknowns = Unknowns.start(families[0], limits, *metric)
     batch, _ = _problems(samples, unit, metric, SCOUTING[0], rng, like)
-    _descend(unknowns, batch, SCOUTING[1], 0.3, like, go_on)
+    _descend(unknowns, batch, SCOUTING[1], 0.3, go_on, moments)
     metric = tuple(np.clip(scales(unknowns.frozen().main), (1, 2), (30, 60)))
 
     batch, gap = _problems(samples, unit, metric, round(effort * CHOOSING[0]), rng, like)
@@ -157,11 +162,11 @@ def fit_stationary(
     limits = replace(limits, error=_score(unknowns, held_out, like)[1], length=metric[1])
     candidates = [unknowns.as_family(family, limits) for family in families]
     for candidate in candidates:
-        _descend(candidate, training, round(effort * CHOOSING[1]), 0.2, like, go_on)
+        _descend(candidate, training, round(effort * CHOOSING[1]), 0.2, go_on, moments)
     (_, error, _), best = min(((_score(c, held_out, like), c) for c in candidates), key=lambda pair: pair[0])
 
     best = best.on_lattices(error)
-    _descend(best, training[torch.arange(len(training) - 1, -1, -1)], round(effort * POLISHING), 0.08, like, go_on)
+    _descend(best, training[torch.arange(len(training) - 1, -1, -1)], round(effort * POLISHING), 0.08, go_on, moments)
     error, spread = _score(best, held_out, like)[1], _score(best, batch, like)[2]
     return StationaryFit(
         best.frozen(), tuple(best.noise().tolist()), max(error, 1e-3), gap, float(np.clip(spread, 0.5, 2))

@@ -12,6 +12,7 @@ from xspde.fitting.budget import Budget
 from xspde.fitting.checkpoint import Checkpoint
 from xspde.fitting.episode import Episode
 from xspde.fitting.likelihood import fit_stationary
+from xspde.fitting.moments import Moments
 from xspde.fitting.options import FitOptions, Report
 from xspde.fitting.paper import train_paper
 from xspde.fitting.training import Data, train
@@ -34,9 +35,12 @@ def stationary_solver(
     like: Tensor,
     budget: Budget,
     effort: float = 1.0,
+    gap_free: list[Sample] | None = None,
 ) -> Solver:
-    """The exact solver fitted to the samples' observations."""
-    parts = [(sample, sample.points) for sample in samples if sample.points is not None and len(sample.points)]
+    """The exact solver fitted to the samples' observations, and to the `gap_free` field they were drawn from."""
+    parts = [
+        (sample, _in_order(sample.points)) for sample in samples if sample.points is not None and len(sample.points)
+    ]
     if not parts:
         raise ValueError(
             "There are no observations to fit to. Give obs= with finite values on the grid and in its period."
@@ -51,12 +55,13 @@ def stationary_solver(
     joined = replace(joined, value=joined.value / scale, error=joined.error / scale)
     stops = np.cumsum([len(points) for _, points in parts])
     scaled = [
-        replace(sample, points=_in_order(joined[stop - len(points) : stop]))
+        replace(sample, points=joined[stop - len(points) : stop])
         for (sample, points), stop in zip(parts, stops, strict=True)
     ]
     geometry = samples[0].geometry
     unit = float(np.sqrt(np.median(geometry.dy) * np.median(geometry.dx)))
-    fit = fit_stationary(scaled, unit, options.families(), rng, like, budget.tick, effort)
+    moments = Moments.of(gap_free, unit, scale, rng, like) if gap_free else None
+    fit = fit_stationary(scaled, unit, options.families(), rng, like, budget.tick, effort, moments)
     each = np.where(np.isnan(joined.error), np.array(fit.noise)[joined.source], joined.error)
     noise = {
         label: float(np.sqrt(np.mean(each[joined.source == i] ** 2)))
@@ -105,7 +110,7 @@ def fit_solver(samples: list[Sample], options: FitOptions) -> tuple[Solver, Repo
         if saved := saving.read():
             solver = Solver.from_settings(saved["solver"], {})
         else:
-            solver = stationary_solver(observed, options, rng, like, budget)
+            solver = stationary_solver(observed, options, rng, like, budget, gap_free=samples if supervised else None)
             saving.write({"solver": solver.settings()})
         count = sum(len(sample.points or ()) for sample in observed)
         report = Report(options.method, supervised, count, solver.error * solver.scale)

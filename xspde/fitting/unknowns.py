@@ -122,9 +122,13 @@ class Unknowns:
 
     def on_lattices(self, error: float) -> "Unknowns":
         """With each component on the coarsest lattice that resolves it, given the map's error."""
-        main, broad, far, near = self.frozen().components
+        prior = self.frozen()
+        main, broad, far, near = prior.components
         stride = int(np.clip(2 ** math.floor(math.log2(max(0.3 / broad.rate, 1))), 1, 32))
-        finest = _factor(main, error, 1, 4)
+        finest, speed = _factor(main, error, 1, 4), max(map(abs, prior.drift))
+        # Carrying a field between a coarse lattice's cells blurs it, which must not outweigh its own diffusion.
+        while finest > 1 and min(speed, finest / 2) * max(finest - speed, finest / 2) / 2 > main.rate * main.length**2:
+            finest //= 2
         # The preconditioner cannot follow the aliasing of a rough static map on a coarser lattice than the main one.
         factors = finest, _factor(broad, error, 2, 8), _factor(far, error, 1, 8), _factor(near, error, 1, finest)
         layout = tuple(zip(factors, (1, stride, 1, 1), strict=True))

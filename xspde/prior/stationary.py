@@ -91,6 +91,12 @@ def ring_areas(factor: int) -> Tensor:
     return k**2 * math.log(k[1] / k[0]) / (2 * math.pi) / (1 + (k * factor / 3.25) ** 6)
 
 
+def transport_blur(drift: tuple[Number, Number], factor: int) -> Tensor:
+    """The diffusivity that stands for interpolating at the departure point, alike in all directions."""
+    shift = (torch.stack([torch.as_tensor(d, dtype=torch.float64) for d in drift]).abs() / factor).clamp(max=0.5)
+    return factor**2 * (shift * (1 - shift)).mean() / 2
+
+
 def waves(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) -> tuple[Tensor, Tensor]:
     """Each ring of wavenumbers' variance under unit forcing, and its memory from one lattice step to the next."""
     k, factor = wavenumbers(), component.factor
@@ -100,9 +106,7 @@ def waves(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) -> tu
     if component.order == 0:
         return power, torch.ones_like(k)
     gain = 1 / (1 + component.rate * component.stride * (1 + component.length**2 * symbol) ** (component.alpha / 2))
-    # Interpolating at the departure point blurs a little.
-    shift = (torch.stack([torch.as_tensor(d, dtype=k.dtype) for d in drift]).abs() / factor).clamp(max=0.5)
-    memory = gain / (1 + symbol * factor**2 * (shift * (1 - shift)).mean() / 2)
+    memory = gain / (1 + symbol * transport_blur(drift, factor))
     if component.order == 1:
         return power * gain**2 / (1 - memory**2), memory
     return power * gain**4 * (1 + memory**2) / (1 - memory**2) ** 3, memory

@@ -211,14 +211,8 @@ class Stepper:
         damping = base.damping * held[:, channels.DAMPING].exp()
         shape = unit_tensor(self._prior.stretch + held[:, channels.STRETCH], self._prior.skew + held[:, channels.SKEW])
         main = self._prior.main
-        diffusion = (
-            main.rate
-            * main.length**2
-            * main.alpha
-            / 2
-            * held[:, channels.SPREADING, None].exp()
-            * torch.stack(shape, 1)
-        )
+        spreading = main.rate * main.length**2 * main.alpha / 2 * held[:, channels.SPREADING, None].exp()
+        diffusion = spreading * torch.stack(shape, 1) + self.term.top_up
         # τ makes up for the variance that more damping or diffusion takes, so that its own channel sets the spread.
         makeup = (held[:, channels.DAMPING] + held[:, channels.SPREADING]) * (main.order - 0.5) / 2
         makeup = makeup.repeat_interleave(-(-len(raw) // runs), 0)[: len(raw)]

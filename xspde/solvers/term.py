@@ -15,10 +15,10 @@ from xspde.prior.lattice import Lattice
 from xspde.prior.noise import white_noise
 from xspde.prior.sparse import Sparse
 from xspde.prior.spde import Parameters, Spde, smoother
-from xspde.prior.stationary import Stationary, scales, unit_tensor, waves
+from xspde.prior.stationary import Stationary, scales, transport_blur, unit_tensor, waves
 from xspde.problem import Floats, Geometry, Window
 
-# The lattice overhangs the data by a correlation length, within these counts of its own cells.
+# The lattice overhangs the data by a correlation length and by what drifts in, within these counts of its own cells.
 PADDING = (2, 12)
 # A colour shorter than this share of a lattice cell changes nothing that the lattice resolves.
 SHORTEST_COLOUR = 0.15
@@ -34,9 +34,9 @@ class Term:
     ) -> None:
         self.component = component = prior.components[index]
         self.index, self._geometry = index, geometry
-        padding = (
-            int(np.clip(math.ceil(min(scales(component)[1], 1e4) / component.factor), *PADDING)) * component.factor
-        )
+        drift, (time, length) = prior.drift if index == 0 else (0.0, 0.0), scales(component)
+        reach = min(length, 1e4) + max(map(abs, drift)) * min(time, 1e4) / 2
+        padding = int(np.clip(math.ceil(reach / component.factor), *PADDING)) * component.factor
         self.lattice = lattice = Lattice(geometry, box.grow((0, padding, padding)), component.factor, unit, like)
 
         early, boost = levelling.spin_up(component)
@@ -46,14 +46,17 @@ class Term:
 
         shape = torch.stack(unit_tensor(*like.new_tensor([prior.stretch, prior.skew])))
         shape = shape[None, :, None, None].expand(-1, -1, *lattice.shape)
-        drift = prior.drift if index == 0 else (0.0, 0.0)
         self.amplitude = levelling.gain(lattice, component, shape, BROAD_SLACK if index else 1.0) / lattice.root_area
         self.tau = component.std / math.sqrt(waves(component, drift)[0].sum())
         self._boost = like.new_tensor([boost] + [1.0] * (self.steps - 1))[:, None, None]
         rate, ones = component.rate * stride, like.new_ones(1, *lattice.shape)
+        # Where the transport blurs less than the fitted covariance has it, diffusion makes up the rest.
+        blur, shifts = float(transport_blur(drift, component.factor)), np.mod(drift, component.factor)
+        yy, xx = (blur - shifts * (component.factor - shifts) / 2).clip(0)
+        self.top_up = like.new_tensor([yy, 0, xx])[:, None, None]
         self.stationary = Parameters(
             damping=rate * ones,
-            diffusion=rate * component.length**2 * component.alpha / 2 * shape,
+            diffusion=rate * component.length**2 * component.alpha / 2 * shape + self.top_up,
             advection=like.new_tensor(drift)[None, :, None, None] * ones if any(drift) else None,
             forcing=self.tau * ones,
         )
