@@ -65,7 +65,8 @@ def fit(
     method
         ``"neural"`` for the neural solver, or ``"exact"`` for optimal interpolation under a stationary prior.
     alpha, order
-        The prior's smoothness in space, from 1 to 4, and in time, 1 or 2. By default the held-out score decides.
+        The prior's smoothness in space, from 1 to 4, and in time, 1 or 2. By default α is 2, with coloured
+        forcing that makes the field as smooth as the data are, and the held-out score picks the order.
     network
         By default the training starts from the weights that come with the package. ``"untrained"`` starts without
         them, and ``"paper"`` is the paper's own set-up.

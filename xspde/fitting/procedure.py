@@ -11,6 +11,7 @@ from xspde.fitting.assessment import calibrate
 from xspde.fitting.budget import Budget
 from xspde.fitting.checkpoint import Checkpoint
 from xspde.fitting.episode import Episode
+from xspde.fitting.filtered import excess_noise
 from xspde.fitting.likelihood import fit_stationary
 from xspde.fitting.moments import Moments
 from xspde.fitting.options import FitOptions, Report
@@ -105,17 +106,19 @@ def fit_solver(samples: list[Sample], options: FitOptions) -> tuple[Solver, Repo
     with computing(), Budget(options.max_seconds, options.progress) as budget:
         noise = _pseudo_noise(samples) if supervised else {}
         observed = _pseudo_observed(samples, noise, rng) if supervised else samples
+        usable = samples if supervised else [replace(s, points=_in_order(s.points)) for s in samples if s.points]
         saving = Checkpoint(options.checkpoint, _identity(samples, options))
         budget.stage("prior", 0.7 if options.method == "exact" else 0.4)
         if saved := saving.read():
             solver = Solver.from_settings(saved["solver"], {})
         else:
             solver = stationary_solver(observed, options, rng, like, budget, gap_free=samples if supervised else None)
+            if not supervised:
+                solver = replace(solver, excess=excess_noise(solver, usable, rng, like, budget))
             saving.write({"solver": solver.settings()})
         count = sum(len(sample.points or ()) for sample in observed)
         report = Report(options.method, supervised, count, solver.error * solver.scale)
         budget.stage("spread", 1.0)
-        usable = samples if supervised else [replace(s, points=_in_order(s.points)) for s in samples if s.points]
         data = Data.split(usable, noise, solver, np.random.default_rng([options.seed, 1]))
         if options.network == "paper":
             return train_paper(solver, report, data, options.seed, like, budget, saving)
