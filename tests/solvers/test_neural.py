@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from solvers.problems import patch, solver_of
+from solvers.problems import MAIN, patch, solver_of
 
 from xspde.fitting.learner import through_solve
 from xspde.fitting.weights import SHIPPED, pretrained, untrained
@@ -88,3 +88,16 @@ def test_the_network_is_given_the_gradient_unless_it_is_hidden():
 
 def test_the_shipped_weights_are_small():
     assert SHIPPED.stat().st_size < 5e6
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_gradient_in_the_advection_matches_autograd(order):
+    term = solver_of(replace(MAIN, order=order)).system(*patch(), 0.0, torch.empty(0, dtype=torch.float64)).main
+    generator = torch.Generator().manual_seed(0)
+    advection = torch.randn(term.steps, 2, *term.lattice.shape, generator=generator).double().requires_grad_()
+    x = torch.randn(term.steps, term.lattice.size, 1, generator=generator).double()
+    spde = term.steered(replace(term.stationary, advection=advection)).spde
+    white = spde.draw_transposed(x)
+    with torch.no_grad():
+        found = spde.sensitivity(x)
+    torch.testing.assert_close(found, (white, torch.autograd.grad(white.square().sum() / 2, advection)[0]))

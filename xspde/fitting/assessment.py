@@ -15,6 +15,8 @@ from xspde.solvers.neural import Trust
 
 # Before any evidence, each part of the correction is believed to be worth this share, give or take as much again.
 BELIEF, DOUBT = 0.7, 0.35
+# A blend of two maps flatters any share below 1, so one above this counts as all of the change in Θ.
+NEARLY_ALL = 0.7
 # Errors within a block of this many steps and lattice cells count as one piece of evidence.
 BLOCK = (3, 12, 12)
 # A swirl is kept only if it beats having none by this share of the error.
@@ -141,7 +143,7 @@ def assess(network: Network, episodes: list[Episode], swirl: float) -> Verdict:
     kept = replace(
         trust,
         state=round(float(state), 2),
-        dynamics=1.0 if dynamics > 0.85 else round(float(dynamics), 2),
+        dynamics=1.0 if dynamics > NEARLY_ALL else round(float(dynamics), 2),
         forcing=forcing,
     )
     if (kept.dynamics, kept.forcing) == (1, 1):

@@ -11,7 +11,7 @@ from torch import Tensor
 from xspde.fitting.episode import LIMIT, Episode, Targets
 from xspde.prior.compiled import GROUP
 from xspde.solvers.exact import System
-from xspde.solvers.network import Memory, Network
+from xspde.solvers.network import Network
 from xspde.solvers.neural import Iterate, Stepper, Trust
 
 NLL_WEIGHT = 0.25
@@ -100,10 +100,6 @@ class Learner:
                 optimiser.step()
         self.steps += 1
 
-    def _forward(self, inputs: Tensor, memory: Memory | None) -> tuple[Tensor, Tensor, Memory]:
-        with torch.autocast(inputs.device.type, torch.bfloat16, enabled=_fast_bfloat16(inputs.device)):
-            return self.network(inputs.float(), memory)
-
     def learn(self, episode: Episode, trust: Trust, *, spread: bool = True) -> float:
         """One update for each round of the solver. Gives the final error over the exact solver's."""
         stepper, targets, now = episode.stepper.trusting(trust), episode.targets, episode.first
@@ -115,7 +111,7 @@ class Learner:
         for turn in range(trust.rounds + 1):
             recording.inputs.append(stepper.inputs(now).bfloat16())
             with torch.enable_grad():
-                output, theta, (hidden, cell) = self._forward(recording.inputs[-1], memory)
+                output, theta, (hidden, cell) = self.network(recording.inputs[-1], memory)
                 loss = final = recording.state_loss(turn, output)
                 if turn < trust.rounds:
                     system = episode.first.system.steered(stepper.parameters(self.network, now, output, theta))
@@ -143,7 +139,7 @@ class Learner:
         """One update on a remembered episode, through all its rounds."""
         recording, memory, losses = self._recordings[self.rng.integers(len(self._recordings))], None, []
         for turn, inputs in enumerate(recording.inputs):
-            output, theta, memory = self._forward(inputs, memory)
+            output, theta, memory = self.network(inputs, memory)
             losses.append(recording.state_loss(turn, output) + recording.spread_loss(turn, theta))
         self._update(torch.stack(losses).mean())
 
@@ -156,9 +152,3 @@ class Learner:
         for optimiser, saved in zip(self._optimisers, state["optimisers"], strict=True):
             optimiser.load_state_dict(saved)
         self.steps = state["steps"]
-
-
-def _fast_bfloat16(device: torch.device) -> bool:
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()

@@ -6,15 +6,14 @@ T_t carries a field along m, and G = I - ∇·C∇ colours the noise. Q is never
 (steps, slots, batch) and hold the field times the root of the cell's area.
 """
 
-import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from xspde.prior.advection import transport
+from xspde.prior.advection import departures, transport
 from xspde.prior.compiled import GROUP
 from xspde.prior.implicit import Implicit
 from xspde.prior.lattice import Lattice
@@ -62,25 +61,16 @@ class Spde:
         self._forcing = lattice.vector(parameters.forcing).expand(steps, -1)[..., None]
         self._is_node = lattice.is_node[:, None]
 
-    def carried_by(self, advection: Tensor) -> "Spde":
-        """The same prior with another m. It shares the factors."""
-        other = copy.copy(self)
-        other.parameters, other._carry = (
-            replace(self.parameters, advection=advection),
-            transport(self.lattice, advection),
-        )
-        return other
-
     def _carried(self, x: Tensor, step: int, transposed: bool) -> Tensor:
         if self._carry is None:
             return x
         matrices = self._carry[transposed]
         return matrices[step % len(matrices)] @ x
 
-    def _march(self, source: Tensor, transposed: bool) -> Tensor:
+    def _march(self, source: Tensor, transposed: bool, order: int) -> Tensor:
         """D^-order or its transpose. All orders advance together, while the step's factors are in the cache."""
         sources, out = source.unbind(), []
-        states: list[Tensor | None] = [None] * self.order
+        states: list[Tensor | None] = [None] * order
         for step in range(self.steps)[:: -1 if transposed else 1]:
             x = sources[step]
             for level, before in enumerate(states):
@@ -112,15 +102,34 @@ class Spde:
 
     def draw(self, noise: Tensor) -> Tensor:
         """L⁻¹ noise: a draw from the prior, if the noise is white."""
-        return self._march(self._coloured(noise * (self._forcing * self._is_node), Implicit.solve), False)
+        return self._march(self._coloured(noise * (self._forcing * self._is_node), Implicit.solve), False, self.order)
 
     def draw_transposed(self, x: Tensor) -> Tensor:
         """L⁻ᵀ x."""
-        return self._coloured(self._march(x, True), Implicit.solve) * (self._forcing * self._is_node)
+        return self._coloured(self._march(x, True, self.order), Implicit.solve) * (self._forcing * self._is_node)
 
     def covariance(self, x: Tensor) -> Tensor:
         """Q⁻¹ x."""
         return self.draw(self.draw_transposed(x))
+
+    def sensitivity(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """L⁻ᵀx for one column, and the gradient (steps, 2, y, x) in m of half its square."""
+        backward, scale = [x], self._forcing * self._is_node
+        for _ in range(self.order):
+            backward.append(self._march(backward[-1], True, 1))
+        white = self._coloured(backward[-1], Implicit.solve) * scale
+
+        advection = x.new_zeros(1, 2, *self.lattice.shape)
+        advection = advection if self.parameters.advection is None else self.parameters.advection.detach()
+        advection = advection.expand(self.steps, -1, -1, -1).clone().requires_grad_()
+        with torch.enable_grad():
+            source, weights = departures(self.lattice, advection)
+        # The derivative of D⁻¹ is D⁻¹ dT D⁻¹, so each order adds a backward field times a forward one.
+        forward, pull = self._coloured(white * scale, Implicit.solve), torch.zeros_like(weights)
+        for adjoint in backward[:0:-1]:
+            forward = self._march(forward, False, 1)
+            pull[1:] += (forward[:-1, :, 0].gather(1, source[1:]).unflatten(1, (-1, 4)) * adjoint[1:]).flatten(1)
+        return white, torch.autograd.grad(weights, advection, pull)[0]
 
     def whiten(self, x: Tensor) -> Tensor:
         """L x."""

@@ -1,7 +1,7 @@
 """Where the core runs."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -17,6 +17,15 @@ def prototype(device: str | torch.device | None) -> Tensor:
         raise ValueError(
             f"device={device!r} cannot be used here ({str(error).splitlines()[0]}). Give device='cpu', or leave it out."
         ) from None
+
+
+def half_precision(device: torch.device) -> AbstractContextManager:
+    """bfloat16 for the network, where the processor has it."""
+    if device.type == "cuda":
+        fast = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        fast = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+    return torch.autocast(device.type, torch.bfloat16) if fast else nullcontext()
 
 
 @contextmanager

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, conv2d, interpolate, pad, pixel_shuffle, silu
 
+from xspde.solvers.device import half_precision
+
 # The channels of Θ, as departures from the stationary values.
 FORCING, DAMPING, SPREADING, STRETCH, SKEW, NORTH, EAST, STEERING, DRIFT = range(9)
 THETA = 9
@@ -66,6 +68,10 @@ class Network(nn.Module):
         self.stream = nn.Parameter(torch.zeros(3))
 
     def forward(self, inputs: Tensor, memory: Memory | None) -> tuple[Tensor, Tensor, Memory]:
+        with half_precision(inputs.device):
+            return self._forward(inputs.float(), memory)
+
+    def _forward(self, inputs: Tensor, memory: Memory | None) -> tuple[Tensor, Tensor, Memory]:
         height, width = inputs.shape[2:]
         inputs = pad(inputs, (0, -width % 8, 0, -height % 8)).contiguous(memory_format=torch.channels_last)
         fine = self.fine(self.enter(inputs))

@@ -118,16 +118,9 @@ class Stepper:
 
     def _cost_gradient(self, now: Iterate) -> tuple[Tensor, Tensor, Tensor]:
         """The cost's gradient in the whitened state (the data term, which the prior's cancels), log τ and m."""
-        spde, lattice = now.system.main.spde, self.lattice
-        given = spde.parameters.advection
-        advection = self.others.new_zeros(1, 2, *lattice.shape) if given is None else given
-        with torch.enable_grad():
-            advection = advection.detach().expand(spde.steps, -1, -1, -1).clone().requires_grad_()
-            white = spde.carried_by(advection).draw_transposed(now.system.readers[0].transposed(now.weights))
-            # At the solution, the cost changes with Θ as minus this energy does for fixed weights.
-            energy = white.square().sum() / 2
-            force = torch.autograd.grad(energy, advection)[0] if spde.steps > 1 else torch.zeros_like(advection)
-        white = lattice.image(white.detach()[..., 0])
+        # At the solution, the cost changes with Θ as minus the whitened state's energy does for fixed weights.
+        white, force = now.system.main.spde.sensitivity(now.system.readers[0].transposed(now.weights))
+        white = self.lattice.image(white[..., 0])
         return white, white.square(), force
 
     def inputs(self, now: Iterate) -> Tensor:
