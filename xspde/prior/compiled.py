@@ -15,7 +15,7 @@ from torch import Tensor
 try:
     import numba
 
-    from xspde.prior.lanes import add_scaled, load, store, zero
+    from xspde.prior.lanes import add_scaled, load, store, sum_of, zero
 except ImportError:
     AVAILABLE = False
 else:
@@ -48,7 +48,10 @@ def multiply(columns: Tensor, starts: Tensor, weights: Tensor, x: Tensor) -> Ten
 
 
 def substitute(sizes: NDArray, rims: NDArray, blocks: Tensor, right: Tensor) -> Tensor:
-    """Forward and back substitution through the tiles of a dissection, whose (inner, rim) sizes are `sizes`."""
+    """Forward and back substitution through the tiles of a dissection, whose (inner, rim) sizes are `sizes`.
+
+    Rows are read GROUP values at a time, so `blocks` must end in 2 GROUP spare ones.
+    """
     x = right.clone(memory_format=torch.contiguous_format)
     if x.shape[1] == 1:
         _substitute_column(sizes, rims, blocks.numpy(), x.numpy().ravel())
@@ -69,37 +72,36 @@ def _multiply_column(columns: NDArray, starts: NDArray, weights: NDArray, x: NDA
 
 @_compile
 def _substitute_column(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArray) -> None:
-    work = np.empty(sizes[:, 0].max() + sizes[:, 1].max(), np.float32)
+    work = np.empty(sizes[:, 0].max() + sizes[:, 1].max() + 2 * GROUP, np.float32)
+    index = np.uint64  # An unsigned index spares the test for a negative one.
     start = rim = entry = 0
     for tile in range(len(sizes)):
-        inner, width = sizes[tile]
+        inner, width = sizes[tile, 0], sizes[tile, 1]
         side = inner + width
-        block, product = blocks[entry : entry + inner * side].reshape(inner, side), work[:side]
-        product[:] = 0
-        for i in range(0, inner - 3, 4):
-            a, b, c, d = x[start + i], x[start + i + 1], x[start + i + 2], x[start + i + 3]
-            for j in range(side):
-                product[j] += a * block[i, j] + b * block[i + 1, j] + c * block[i + 2, j] + d * block[i + 3, j]
-        for i in range(inner - inner % 4, inner):
-            a = x[start + i]
-            for j in range(side):
-                product[j] += a * block[i, j]
+        for j in range(0, side, 2 * GROUP):
+            low, high = zero(), zero()
+            for i in range(inner):
+                value, at = x[index(start + i)], entry + i * side + j
+                low, high = add_scaled(low, value, load(blocks, at)), add_scaled(high, value, load(blocks, at + GROUP))
+            store(work, j, low)
+            store(work, j + GROUP, high)
         for i in range(inner):
-            x[start + i] = product[i]
+            x[index(start + i)] = work[index(i)]
         for j in range(width):
-            x[rims[rim + j]] += product[inner + j]
+            x[rims[index(rim + j)]] += work[index(inner + j)]
         start, rim, entry = start + inner, rim + width, entry + inner * side
     for tile in range(len(sizes) - 1, -1, -1):
-        inner, width = sizes[tile]
+        inner, width = sizes[tile, 0], sizes[tile, 1]
         side = inner + width
         start, rim, entry = start - inner, rim - width, entry - inner * side
         for j in range(width):
-            work[j] = x[rims[rim + j]]
+            work[index(j)] = x[rims[index(rim + j)]]
+        store(work, width, zero())
         for i in range(inner):
-            first, total = np.uint64(entry + i * side + inner), np.float32(0)
-            for k in range(np.uint64(width)):
-                total += blocks[first + k] * work[k]
-            x[start + i] += total
+            total = zero()
+            for j in range(0, width, GROUP):
+                total = add_scaled(total, load(work, j), load(blocks, entry + i * side + inner + j))
+            x[index(start + i)] += sum_of(total)
 
 
 @_compile

@@ -149,10 +149,12 @@ class Factor:
             outward = -front[..., inner:-1, :inner] @ inverse
             schur = (front[..., inner:-1, inner:-1] + outward @ front[..., :inner, inner:-1]).flatten(1)
             blocks.append(torch.cat([inverse, outward.mT], 3).detach())
-        self._entries = torch.cat([block.flatten(1) for block in blocks], 1).unbind()
+        spare = diagonal.new_zeros(len(diagonal), 2 * compiled.GROUP)
+        self._entries = torch.cat([*(block.flatten(1) for block in blocks), spare], 1).unbind()
         shapes = [block.shape[1:] for block in blocks]
+        sizes = [shape.numel() for shape in shapes]
         self._blocks = [
-            [part.view(shape) for part, shape in zip(row.split([s.numel() for s in shapes]), shapes, strict=True)]
+            [part.view(shape) for part, shape in zip(row[: sum(sizes)].split(sizes), shapes, strict=True)]
             for row in self._entries
         ]
 

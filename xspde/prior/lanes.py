@@ -26,9 +26,10 @@ class _RowModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    stride = 4 * LANES if signature.args[0].ndim == 2 else 4
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    return cgutils.pointer_add(builder, data, builder.mul(index, index.type(4 * LANES)), _VECTOR.as_pointer())
+    return cgutils.pointer_add(builder, data, builder.mul(index, index.type(stride)), _VECTOR.as_pointer())
 
 
 @intrinsic
@@ -38,7 +39,7 @@ def zero(_: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """Row `index` of a contiguous array (rows, LANES)."""
+    """Row `index` of a contiguous array (rows, LANES), or LANES values of a vector from `index` on."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4, typ=_VECTOR)
@@ -56,11 +57,23 @@ def store(_: Any, array: Any, index: Any, row: Any) -> Any:
 
 @intrinsic
 def add_scaled(_: Any, total: Any, factor: Any, row: Any) -> Any:
-    """total + factor * row."""
+    """total + factor * row, where the factor is a number or a row."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[1], ir.IntType(32)(0))
-        spread = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+        spread = arguments[1]
+        if spread.type != _VECTOR:
+            first = builder.insert_element(ir.Constant(_VECTOR, None), spread, ir.IntType(32)(0))
+            spread = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
         return builder.fadd(arguments[0], builder.fmul(spread, arguments[2], flags=["contract"]), flags=["contract"])
 
-    return _Row()(total, types.float32, row), build
+    return _Row()(total, factor if isinstance(factor, _Row) else types.float32, row), build
+
+
+@intrinsic
+def sum_of(_: Any, row: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.FloatType(), [ir.FloatType(), _VECTOR])
+        reduce = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.fadd.v{LANES}f32")
+        return builder.call(reduce, [ir.FloatType()(-0.0), arguments[0]], fastmath=["fast"])
+
+    return types.float32(row), build
