@@ -1,4 +1,4 @@
-"""How far withheld values bear out the network, and how wide the members must be."""
+"""How far withheld values bear out the network."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xspde.fitting.episode import Episode
+from xspde.fitting.calibration import recalibrate
+from xspde.fitting.episode import Episode, blocks
 from xspde.fitting.learner import VARIANCE_POWER
 from xspde.solvers.exact import System
 from xspde.solvers.network import Network
@@ -17,14 +18,10 @@ from xspde.solvers.neural import Trust
 BELIEF, DOUBT = 0.7, 0.35
 # A blend of two maps flatters any share below 1, so one above this counts as all of the change in Θ.
 NEARLY_ALL = 0.7
-# Errors within a block of this many steps and lattice cells count as one piece of evidence.
-BLOCK = (3, 12, 12)
 # A swirl is kept only if it beats having none by this share of the error.
 SWIRL_MARGIN = 0.01
 # The strongest swirl tried. Beyond it the exact steps slow down more than the map gains.
 STRONG_SWIRL = 1.8
-# Targets in this many separate places, each of 4 x 4 lattice cells, weigh as much as the stationary fit's calibration.
-PLACES = 30
 
 
 @dataclass(frozen=True)
@@ -99,12 +96,6 @@ def _shares(baseline: Tensor, changes: Tensor, block: np.ndarray) -> np.ndarray:
     return (BELIEF + DOUBT**2 * np.linalg.solve(uncertainty + DOUBT**2 * np.eye(2), best - BELIEF)).clip(0, 1)
 
 
-def _blocks(episodes: list[Episode]) -> np.ndarray:
-    sizes = np.multiply(BLOCK, [1, *[episodes[0].system.main.lattice.factor] * 2])
-    places = [np.c_[episode.position // sizes, np.full(len(episode.position), i)] for i, episode in enumerate(episodes)]
-    return np.unique(np.concatenate(places), axis=0, return_inverse=True)[1].ravel()
-
-
 def _forcing_share(errors: Tensor, variance: Tensor, noise: Tensor, forcing: Tensor) -> float:
     """The share of the changes in τ under which the errors are likeliest, whatever their overall size."""
 
@@ -115,30 +106,12 @@ def _forcing_share(errors: Tensor, variance: Tensor, noise: Tensor, forcing: Ten
     return min((1.0, 0.5, 0.0), key=surprise)
 
 
-def calibrate(episodes: list[Episode], guess: float) -> float:
-    """The factor that brings the exact solver's spread to its errors, given the stationary fit's `guess`.
-
-    That guess rests on all the data but on few neighbours at a time, which flatters it by about a tenth.
-    """
-    parts = zip(*((e.baseline, e.targets.noise, e.stationary_variance) for e in episodes), strict=True)
-    errors, noise, variance = map(torch.cat, parts)
-    measured = math.sqrt(_without_noise(_rms(errors), noise)) / _rms(variance.sqrt())
-    places = sum(len(np.unique(e.position[:, 1:] // (4 * e.system.main.lattice.factor), axis=0)) for e in episodes)
-    # Where noise is most of the error, the rest is poorly known.
-    weight = places / (places + PLACES) * _without_noise(_rms(errors), noise) / _rms(errors) ** 2
-    return float(np.clip(measured**weight * guess ** (1 - weight), 0.5, 2.5))
-
-
-def _without_noise(error: float, noise: Tensor) -> float:
-    return max(error**2 - float(noise.mean()), 0.3 * error**2)
-
-
 def assess(network: Network, episodes: list[Episode], swirl: float) -> Verdict:
     baseline, noise = (torch.cat(v) for v in zip(*((e.baseline, e.targets.noise) for e in episodes), strict=True))
     variance = torch.cat([episode.stationary_variance for episode in episodes])
     trust = Trust(swirl=swirl)
     outcome = run(network, episodes, trust)
-    dynamics, state = _shares(baseline, torch.stack([outcome.steered - baseline, outcome.shift], 1), _blocks(episodes))
+    dynamics, state = _shares(baseline, torch.stack([outcome.steered - baseline, outcome.shift], 1), blocks(episodes))
     forcing = _forcing_share(outcome.steered, variance, noise, outcome.forcing)
     kept = replace(
         trust,
@@ -155,7 +128,4 @@ def assess(network: Network, episodes: list[Episode], swirl: float) -> Verdict:
 
     steered = [e.system.steered(s.main.parameters) for e, s in zip(episodes, outcome.systems, strict=True)]
     after = torch.cat([episode.variance(system) for episode, system in zip(episodes, steered, strict=True)])
-    # Both solvers meet the same targets and draw the same noise, so the ratio is far surer than either part.
-    squares = [_without_noise(e, noise) for e in (outcome.error, _rms(baseline))]
-    spread = math.sqrt(squares[0] / squares[1]) * _rms(variance.sqrt()) / _rms(after.sqrt())
-    return Verdict(kept, outcome.error / _rms(baseline), float(np.clip(spread, 0.5, 2)))
+    return Verdict(kept, outcome.error / _rms(baseline), recalibrate(episodes, outcome.steered + outcome.shift, after))

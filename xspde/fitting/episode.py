@@ -20,6 +20,8 @@ from xspde.solvers.term import Reader
 MOST_TARGETS = 20_000
 # Learning can do with a solve that stopped short.
 LIMIT = 30
+# Errors within a block of this many steps and lattice cells count as one piece of evidence.
+BLOCK = (3, 12, 12)
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,8 @@ class Targets:
 
 
 class Episode:
-    """A task made ready for the network. `baseline` is the exact solver's errors at the targets."""
+    """A task made ready for the network. `baseline` is the exact solver's errors at the targets, and `floor` is the
+    error that a map on the field's floor would make."""
 
     def __init__(self, solver: Solver, task: Task, like: Tensor) -> None:
         level, self.tolerance = float(task.points.value.mean()), ROUGH * solver.error
@@ -122,6 +125,8 @@ class Episode:
             goal -= read(state)[:, 0]
         noise = system.main.lattice.tensor(solver.variance(targets) * task.noisy)
         self.targets = Targets(self._readers[0], goal, noise)
+        floor = -np.inf if solver.floor is None else solver.floor
+        self.floor = system.main.lattice.tensor((floor - targets.value) / solver.scale)
         self.baseline = self.targets.errors(states[0])
 
     @cached_property
@@ -135,3 +140,15 @@ class Episode:
         errors = system.main.lattice.tensor(system.evidence.errors(0, keys))
         departures = system.departures(noise, errors, 2 * self.tolerance, LIMIT)
         return torch.stack([read(d) for read, d in zip(self._readers, departures, strict=True)]).sum(0).square().mean(1)
+
+
+def blocks(episodes: list[Episode]) -> np.ndarray:
+    """A number for each target, which it shares with those near it."""
+    places = []
+    for number, episode in enumerate(episodes):
+        position, factor = episode.position, episode.system.main.lattice.factor
+        # A station's errors are much the same at all times.
+        stations = len(position) > 10 * len(np.unique(position[:, 1:], axis=0))
+        time = np.zeros(len(position)) if stations else position[:, 0] // BLOCK[0]
+        places.append(np.c_[time, position[:, 1:] // np.multiply(BLOCK[1:], factor), np.full(len(position), number)])
+    return np.unique(np.concatenate(places), axis=0, return_inverse=True)[1].ravel()

@@ -7,8 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from xspde.fitting import sampling, weights
-from xspde.fitting.assessment import calibrate
 from xspde.fitting.budget import Budget
+from xspde.fitting.calibration import calibrate
 from xspde.fitting.checkpoint import Checkpoint
 from xspde.fitting.episode import Episode
 from xspde.fitting.filtered import excess_noise
@@ -119,7 +119,7 @@ def fit_solver(samples: list[Sample], options: FitOptions) -> tuple[Solver, Repo
         count = sum(len(sample.points or ()) for sample in observed)
         report = Report(options.method, supervised, count, solver.error * solver.scale)
         budget.stage("spread", 1.0)
-        data = Data.split(usable, noise, solver, np.random.default_rng([options.seed, 1]))
+        data = Data.split(usable, noise, solver, np.random.default_rng([options.seed, 1]), not budget.limited)
         if options.network == "paper":
             return train_paper(solver, report, data, options.seed, like, budget, saving)
         episodes = [Episode(solver, task, like) for task in data.validation]

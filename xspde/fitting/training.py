@@ -26,19 +26,24 @@ REHEARSALS = {False: 0, True: 3}
 # The end of a gap-free period is kept for validation.
 HELD_OUT = 0.12
 VALIDATION_CELLS = 180_000
+# With fewer observations than this, further folds tell little.
+FOLDED = 1000
 VALIDATE_EVERY, PATIENCE = 25, 8
 
 
 @dataclass(frozen=True)
 class Data:
-    """Samples to learn from, each within a window, and tasks whose targets training never sees."""
+    """Samples to learn from, each within a window, and tasks to be judged on."""
 
     training: list[tuple[Sample, Window]]
     validation: list[Task]
     noise: dict[str, float]
 
     @classmethod
-    def split(cls, samples: list[Sample], noise: dict[str, float], solver: Solver, rng: np.random.Generator) -> "Data":
+    def split(
+        cls, samples: list[Sample], noise: dict[str, float], solver: Solver, rng: np.random.Generator, brief: bool
+    ) -> "Data":
+        """A `brief` training cannot overfit, so small data may then be judged on further folds, which it does see."""
         training, validation, factor = [], [], solver.prior.main.factor
         cells = VALIDATION_CELLS * factor**2 / min(len(samples), 3)
         for number, sample in enumerate(samples):
@@ -60,6 +65,9 @@ class Data:
             if task is not None:
                 validation.append(task)
                 if sample.truth is None and sample.points is not None:
+                    room = int(cells / math.prod(shape)) if brief and len(task.points) >= FOLDED else 1
+                    folds = (make_task(sample, task.window, noise, solver.unit, rng) for _ in range(min(room, 3) - 1))
+                    validation += filter(None, folds)
                     sample = replace(
                         sample, points=Points.join([task.points, sample.points[~sample.points.inside(task.window)]])
                     )

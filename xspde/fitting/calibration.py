@@ -1,0 +1,65 @@
+"""How much wider or narrower the members must be than the prior makes them."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xspde.fitting.episode import Episode, blocks
+
+# The stationary fit's own calibration rests on all the data but on few neighbours at a time. On made-up cases that
+# made it too narrow by this factor, give or take this share.
+FLATTERY, DOUBT = 1.08, 0.12
+# Neighbouring blocks of errors are not independent: between withholdings, the measure varied this many times more.
+DEPENDENCE = 1.5
+NORMAL_QUANTILES = 24
+
+
+def calibrate(episodes: list[Episode], guess: float) -> float:
+    """The factor for the exact solver: the stationary fit's `guess` and the withheld values, each as sure as it is."""
+    parts = zip(*((e.baseline, e.targets.noise, e.stationary_variance) for e in episodes), strict=True)
+    errors, noise, variance = map(torch.cat, parts)
+    signal = without_noise(errors, noise)
+    ratio = signal / max(float(variance.mean()), 1e-24)
+    misses = np.bincount(blocks(episodes), (errors**2 - noise - ratio * variance).double().cpu().numpy())
+    unsure = DEPENDENCE**2 * (misses @ misses / (2 * signal * len(errors)) ** 2) + 0.25 / len(misses)
+    weight = DOUBT**2 / (DOUBT**2 + unsure)
+    factor = float(np.clip(ratio ** (weight / 2) * (FLATTERY * guess) ** (1 - weight), 0.5, 2.5))
+    return factor * for_floor(episodes, errors, variance)
+
+
+def recalibrate(episodes: list[Episode], errors: Tensor, variance: Tensor) -> float:
+    """The further factor for a solver with these errors and posterior variances at the targets.
+
+    It meets the exact solver's targets and draws the same noise, so their ratio is far surer than either part.
+    """
+    parts = zip(*((e.baseline, e.targets.noise, e.stationary_variance) for e in episodes), strict=True)
+    baseline, noise, stationary = map(torch.cat, parts)
+
+    def needed(errors: Tensor, variance: Tensor) -> float:
+        ratio = without_noise(errors, noise) / max(float(variance.mean()), 1e-24)
+        return math.sqrt(ratio) * for_floor(episodes, errors, variance)
+
+    return float(np.clip(needed(errors, variance) / needed(baseline, stationary), 0.5, 2))
+
+
+def for_floor(episodes: list[Episode], errors: Tensor, variance: Tensor) -> float:
+    """Cutting off at a floor narrows the members more than it shrinks the errors. This factor makes up for that."""
+    depth = torch.cat([episode.floor for episode in episodes])
+    if not depth.isfinite().all():
+        return 1.0
+    levels = (torch.arange(NORMAL_QUANTILES).to(errors) + 0.5) / NORMAL_QUANTILES
+    departures = variance.sqrt()[:, None] * torch.special.ndtri(levels)
+    departures *= (errors.square().mean() / departures.square().mean()).sqrt()
+    goal, factor = errors.maximum(depth).square().mean(), 1.0
+    for _ in range(4):
+        spread = (errors[:, None] + factor * departures).maximum(depth[:, None]).var(1, correction=0).mean()
+        factor = float((factor * (goal / spread).sqrt()).nan_to_num(1).clamp(1, 2))
+    return factor
+
+
+def without_noise(errors: Tensor, noise: Tensor) -> float:
+    """The mean square of the errors that is not the targets' own noise."""
+    squared = max(float(errors.square().mean()), 1e-24)
+    return max(squared - float(noise.mean()), 0.3 * squared)
