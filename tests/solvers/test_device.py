@@ -33,7 +33,7 @@ def test_the_exact_and_neural_steps_and_the_members_stay_on_the_device():
         states = system.states(weights)
         stepper = Stepper(system, states, solver.prior, solver.error).trusting(Trust(swirl=1.0))
         first = stepper.start(system, weights, states)
-        output, theta, _ = stepper.step(network, first, None)
+        output, theta, _ = stepper.step(network, stepper.inputs(first), None)
         steered = system.steered(stepper.parameters(network, first, output, theta))
         noise = [term.noise(0, [(0,), (1,)]) for term in steered.terms]
         members = steered.on_window(steered.departures(noise, system.values.expand(-1, 2), 0, limit=1), window)

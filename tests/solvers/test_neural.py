@@ -7,6 +7,7 @@ from solvers.problems import MAIN, patch, solver_of
 
 from xspde.fitting.learner import through_solve
 from xspde.fitting.weights import SHIPPED, pretrained, untrained
+from xspde.problem import Points
 from xspde.solvers.neural import Stepper, Trust
 
 PATCH = patch((8, 16, 16), 250)
@@ -101,3 +102,17 @@ def test_the_gradient_in_the_advection_matches_autograd(order):
     with torch.no_grad():
         found = spde.sensitivity(x)
     torch.testing.assert_close(found, (white, torch.autograd.grad(white.square().sum() / 2, advection)[0]))
+
+
+@pytest.mark.parametrize("factor", [1, 2])
+def test_the_network_does_not_see_through_a_wall(factor):
+    geometry, window, points = patch((8, 24, 24), 400, land=False)
+    solver = solver_of(
+        replace(MAIN, factor=factor), weights=pretrained().state_dict(), trust=Trust(swirl=1.0), error=0.1
+    )
+    effects = []
+    for sea in (geometry.sea, geometry.sea & (np.arange(24) != 12)):
+        both = (Points.join([points, Points.of(np.array([[4.0, 12, 11]]), np.array([value]))]) for value in (-2, 2))
+        low, high = (solver.condition(replace(geometry, sea=sea), window, p, 0.0).mean() for p in both)
+        effects.append(np.abs(high - low)[..., 13:].max())
+    assert effects[1] < 0.05 * effects[0]

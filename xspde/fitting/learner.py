@@ -111,7 +111,7 @@ class Learner:
         for turn in range(trust.rounds + 1):
             recording.inputs.append(stepper.inputs(now).bfloat16())
             with torch.enable_grad():
-                output, theta, (hidden, cell) = self.network(recording.inputs[-1], memory)
+                output, theta, (hidden, cell) = stepper.step(self.network, recording.inputs[-1], memory)
                 loss = final = recording.state_loss(turn, output)
                 if turn < trust.rounds:
                     system = episode.first.system.steered(stepper.parameters(self.network, now, output, theta))
@@ -139,7 +139,7 @@ class Learner:
         """One update on a remembered episode, through all its rounds."""
         recording, memory, losses = self._recordings[self.rng.integers(len(self._recordings))], None, []
         for turn, inputs in enumerate(recording.inputs):
-            output, theta, memory = self.network(inputs, memory)
+            output, theta, memory = recording.stepper.step(self.network, inputs, memory)
             losses.append(recording.state_loss(turn, output) + recording.spread_loss(turn, theta))
         self._update(torch.stack(losses).mean())
 

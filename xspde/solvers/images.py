@@ -1,8 +1,14 @@
 """Filters on a lattice's images (..., y, x) that give land no weight."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from xspde.prior.lattice import Lattice
+
+# Each basin costs a pass of the network, so only this many are steered, and none under this share of the sea.
+MOST_BASINS, SMALLEST_BASIN = 4, 0.03
 
 
 def _gaussian(count: int, width: float, like: Tensor) -> Tensor:
@@ -26,3 +32,23 @@ def slopes(image: Tensor, sea: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     east = pad(image.diff(dim=-1) * (sea[:, 1:] * sea[:, :-1]), (1, 1))
     curvature = north.diff(dim=-2) + east.diff(dim=-1)
     return (north[..., 1:, :] + north[..., :-1, :]) / 2, (east[..., 1:] + east[..., :-1]) / 2, curvature
+
+
+class Basins:
+    """A lattice's large bodies of water, filtered one at a time so that nothing passes between them."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        label, sea = lattice.mesh.basins(), lattice.mesh.sea
+        sizes = np.bincount(label[sea], minlength=1)
+        first, *others = np.argsort(-sizes, kind="stable")[:MOST_BASINS]
+        large = [first, *(basin for basin in others if sizes[basin] > SMALLEST_BASIN * sea.sum())]
+        self.masks = [lattice.tensor(sea & (label == basin)) for basin in large]
+        self.sea = torch.stack(self.masks).sum(0)
+
+    def blur(self, image: Tensor, cells: float, steps: float = 0.0) -> Tensor:
+        first, *others = (blur(image, mask, cells, steps) for mask in self.masks)
+        return sum(others, first)
+
+    def slopes(self, image: Tensor) -> tuple[Tensor, ...]:
+        parts = zip(*(slopes(image, mask) for mask in self.masks), strict=True)
+        return tuple(sum(others, first) for first, *others in parts)

@@ -21,7 +21,7 @@ from xspde.prior.spde import Parameters
 from xspde.prior.stationary import Stationary, scales, unit_tensor
 from xspde.solvers import network as channels
 from xspde.solvers.exact import System
-from xspde.solvers.images import blur, slopes
+from xspde.solvers.images import Basins
 from xspde.solvers.network import Memory, Network
 
 # κ² and H hold for this many steps at a time, which share one factorisation.
@@ -71,6 +71,7 @@ class Stepper:
         self.trust, self.error, self._prior = Trust(), error, prior
         self.term = term = system.main
         self.lattice = lattice = term.lattice
+        self._basins = Basins(lattice)
         time, length = scales(prior.main)
         self._time, self._length = float(np.clip(time, 0.7, 20)), float(np.clip(length / lattice.factor, 1.5, 12))
         # A faint main component must not blow the others' slopes up.
@@ -90,7 +91,7 @@ class Stepper:
         information = system.readers[0].transposed(error**2 / (system.variance + 0.1 * error**2))
         information = lattice.image(information[..., 0] / term.amplitude)
         self._coverage = [
-            (10 * blur(information, lattice.sea, *widths)).log1p() / 2
+            (10 * self._basins.blur(information, *widths)).log1p() / 2
             for widths in ((0.5, 0), (self._length / 2, 0), (self._length / 2, self._time / 3))
         ]
 
@@ -125,28 +126,28 @@ class Stepper:
 
     def inputs(self, now: Iterate) -> Tensor:
         """What the network sees, as (time, INPUTS, y, x)."""
-        sea, length, time, sense = self.lattice.sea, self._length, self._time, self._sense
+        sea, length, time, sense = self._basins.sea, self._length, self._time, self._sense
         main = self.image(now.state) / self._size
         total = main + self.others / self._size
-        north, east, curvature = slopes(total, sea)
+        north, east, curvature = self._basins.slopes(total)
         north, east, curvature = north * length, east * length, curvature * (length**2 / 4)
         change = torch.gradient(total, dim=0)[0] * time if len(total) > 1 else torch.zeros_like(total)
-        bend_north, bend_east, _ = slopes(curvature, sea)
+        bend_north, bend_east, _ = self._basins.slopes(curvature)
         stirring = (east * bend_north - north * bend_east) * (length * abs(np.sign(self.trust.swirl)))
         steepness, activity = north**2 + east**2, curvature**2 + change**2
         wide = 1.5 * length, time
         energies = [
-            blur(steepness, sea, length / 2),
-            blur(steepness, sea, *wide),
-            blur(activity, sea, length, time / 2),
+            self._basins.blur(steepness, length / 2),
+            self._basins.blur(steepness, *wide),
+            self._basins.blur(activity, length, time / 2),
         ]
 
         white, surprise, force = (part * self.trust.gradient for part in self._cost_gradient(now))
         volume = length**2 * time
-        force = blur(force * (volume * length * self.lattice.factor / time), sea, length / 2, time / 4)
+        force = self._basins.blur(force * (volume * length * self.lattice.factor / time), length / 2, time / 4)
         along = (force[:, 0] * east - force[:, 1] * north) * sense
         # Surprise beyond what the coverage leads one to expect calls for a larger τ.
-        surprises = [blur(surprise * volume, sea, *widths) for widths in ((length / 2, time / 4), wide)]
+        surprises = [self._basins.blur(surprise * volume, *widths) for widths in ((length / 2, time / 4), wide)]
 
         signed = [main, north, east, curvature, change, white * math.sqrt(volume)]
         constants = (
@@ -157,7 +158,7 @@ class Stepper:
         )
         images = [
             *(_squashed(image * sense) for image in signed),
-            *map(_squashed, (stirring, *force.unbind(1), blur(along, sea, *wide))),
+            *map(_squashed, (stirring, *force.unbind(1), self._basins.blur(along, *wide))),
             *((image + 0.02).log() / 2 for image in energies + surprises),
             *self._coverage,
             *(sea * value for value in (*constants, 1.0, math.log(self._size / self.error))),
@@ -177,7 +178,7 @@ class Stepper:
 
     def _smooth(self, image: Tensor, widths: float = 0.5) -> Tensor:
         """Θ that varies faster than the field does would put kinks into it, and slow the solver."""
-        return blur(image, self.lattice.sea, widths * self._length, 0.7)
+        return self._basins.blur(image, widths * self._length, 0.7)
 
     def parameters(self, network: Network, now: Iterate, output: Tensor, theta: Tensor) -> Parameters:
         """Θ in the prior's terms."""
@@ -191,10 +192,10 @@ class Stepper:
             field = (self.image(now.state) + self.others + self.correction(output).detach()) / self._size
             widths = 0.15, 0.45, 1.0
             stream = sum(
-                w * blur(field, lattice.sea, width * self._length)
+                w * self._basins.blur(field, width * self._length)
                 for w, width in zip(network.stream, widths, strict=True)
             )
-            north, east, _ = slopes(torch.as_tensor(stream), lattice.sea)
+            north, east, _ = self._basins.slopes(torch.as_tensor(stream))
             strength = trust.dynamics * abs(trust.swirl) * speed * self._length * lattice.factor
             flow = torch.stack([east / lattice.dx, -north / lattice.dy], 1) * (strength * self._sense)
             advection = advection + _bounded(flow, 12 * speed) * (1 + raw[:, channels.STEERING, None])
@@ -215,16 +216,22 @@ class Stepper:
         """The iterate under Θ*, whose last exact step is taken in `system`, and the last δx as a state."""
         now, memory = first, None
         for left in reversed(range(self.trust.rounds if self.trust.steers else 0)):
-            output, theta, memory = self.step(network, now, memory)
+            output, theta, memory = self.step(network, self.inputs(now), memory)
             # Only the last exact step shows in the map, so the others are rough, and of the main term alone.
             solving = (first.system if left else system).steered(self.parameters(network, now, output, theta))
             weights = solving.solve(solving.values, max(tolerance, left * ROUGH * self.error))
             now = Iterate(solving, weights, solving.states(weights)[0], theta)
-        output = self.step(network, now, memory)[0] if self.trust.state else torch.zeros_like(self.others)
+        output = self.step(network, self.inputs(now), memory)[0] if self.trust.state else torch.zeros_like(self.others)
         return now, self.vector(self.correction(output))
 
-    def step(self, network: Network, now: Iterate, memory: Memory | None) -> tuple[Tensor, Tensor, Memory]:
-        return network(self.inputs(now), memory)
+    def step(self, network: Network, inputs: Tensor, memory: Memory | None) -> tuple[Tensor, Tensor, Memory]:
+        """δx and Θ as the network gives them, and its memory. It sees one basin at a time, since it knows no walls."""
+        parts = []
+        for basin, mask in enumerate(self._basins.masks):
+            output, theta, kept = network(inputs * mask, memory and (memory[0][basin], memory[1][basin]))
+            parts.append((output * mask, theta * mask, *kept))
+        output, theta, hidden, cell = map(torch.stack, zip(*parts, strict=True))
+        return output.sum(0), theta.sum(0), (hidden, cell)
 
 
 def _squashed(x: Tensor) -> Tensor:
