@@ -26,7 +26,9 @@ from xspde.solvers.neural import Trust
 from xspde.solvers.solver import Solver
 from xspde.tutorial import corpus, patterns
 
-SCENES, EPISODES, REHEARSALS = 48, 500, 3
+SCENES, EPISODES, REHEARSALS = 48, 900, 3
+# The first episodes are learned eagerly and rehearsed, which is fast but overfits. The rest are seen once, more gently.
+EAGER, GENTLE_PACE = 5 / 9, 0.4
 # Sea level moves with about this geostrophic flow of its own blurred map. Starting there saves hundreds of steps.
 FIRST_STREAM = (-0.3, 0.7, 0.4)
 
@@ -100,9 +102,13 @@ def pretrain(scenes: Iterable, episodes: int, seed: int, checkpoint: Path, outpu
         )
         if task is None:
             continue
-        learner.pace(schedule(number / episodes))
-        ratio = learner.learn(Episode(solver, task, like), Trust(swirl=sense * swirl), spread=number % 2 == 0)
-        for _ in range(REHEARSALS):
+        turn = round(EAGER * episodes)
+        eager = number < turn
+        learner.pace(schedule(number / turn) if eager else GENTLE_PACE * schedule((number - turn) / (episodes - turn)))
+        ratio = learner.learn(
+            Episode(solver, task, like), Trust(swirl=sense * swirl), spread=number % 2 == 0, eager=eager
+        )
+        for _ in range(REHEARSALS * eager):
             learner.rehearse()
         print(f"{number}: {scenes[which].kind} {which}, {ratio:.3f} of the exact solver's error", flush=True)
         if number % 10 == 9:

@@ -92,16 +92,18 @@ class Learner:
             for group in optimiser.param_groups:
                 group["lr"] = share * RATES[group["kind"]]
 
-    def _update(self, loss: Tensor) -> None:
-        self.network.zero_grad()
-        loss.backward()
+    def _update(self) -> None:
         if torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
             for optimiser in self._optimisers:
                 optimiser.step()
+        self.network.zero_grad()
         self.steps += 1
 
-    def learn(self, episode: Episode, trust: Trust, *, spread: bool = True) -> float:
-        """One update for each round of the solver. Gives the final error over the exact solver's."""
+    def learn(self, episode: Episode, trust: Trust, *, spread: bool = True, eager: bool = False) -> float:
+        """One update from all the solver's rounds. Gives the final error over the exact solver's.
+
+        `eager` updates after each round. That learns faster, but rewards remembering the episode's answers.
+        """
         stepper, targets, now = episode.stepper.trusting(trust), episode.targets, episode.first
         scale = episode.baseline.square().mean().clamp(min=1e-12)
         # The mean of 1 / variance over few members is too large by this factor.
@@ -126,11 +128,14 @@ class Learner:
                     if left.square().mean().sqrt() > UNSOLVED * episode.tolerance:
                         # Its errors would be the solver's, and teach the network nonsense.
                         recording.errors.pop()
-                        self._update(loss)
+                        loss.backward()
                         break
                     loss = loss + through_solve(system, weights, pull) + recording.spread_loss(turn, theta)
-                self._update(loss)
+                loss.backward()
+            if eager and turn < trust.rounds:
+                self._update()
             memory = hidden.detach(), cell.detach()
+        self._update()
         self._recordings.append(recording)
         return float(final.detach().sqrt())
 
@@ -141,7 +146,8 @@ class Learner:
         for turn, inputs in enumerate(recording.inputs):
             output, theta, memory = recording.stepper.step(self.network, inputs, memory)
             losses.append(recording.state_loss(turn, output) + recording.spread_loss(turn, theta))
-        self._update(torch.stack(losses).mean())
+        torch.stack(losses).mean().backward()
+        self._update()
 
     def state(self) -> dict[str, Any]:
         optimisers = [optimiser.state_dict() for optimiser in self._optimisers]

@@ -22,7 +22,7 @@ from xspde.solvers.solver import Solver
 DEFAULT_EPISODES = {False: 2, True: 10}
 # Learning rates, as a share of those that trained the shipped weights. Observations teach less, and more noisily.
 PACE = {False: 0.15, True: 0.6}
-REHEARSALS = {False: 0, True: 3}
+REHEARSALS = {False: 0, True: 1}
 # The end of a gap-free period is kept for validation.
 HELD_OUT = 0.12
 VALIDATION_CELLS = 180_000

@@ -94,7 +94,7 @@ class Spde:
     def _coloured(self, x: Tensor, apply: Callable[[Implicit, Tensor], Tensor]) -> Tensor:
         if self.colour is None:
             return x
-        if x.shape[2] > 1:
+        if x.shape[2] > 1 or len(x) < GROUP // 3:
             return torch.stack([apply(self.colour, state) for state in x.unbind()])
         # Steps side by side are solved much faster than one after another.
         runs = pad(x[..., 0], (0, 0, 0, -len(x) % GROUP)).split(GROUP)
