@@ -9,6 +9,7 @@ from solvers.problems import MAIN, OTHERS, patch, solver_of
 from xspde.prior.stationary import Component, Kernel
 from xspde.problem import Points
 from xspde.solvers import conjugate
+from xspde.solvers.preconditioner import in_sight
 
 DOUBLE = torch.empty(0, dtype=torch.float64)
 
@@ -146,3 +147,11 @@ def test_a_floor_holds_in_the_mean_and_the_members_unless_the_data_break_it():
     bounded = solver_of(floor=0.0).condition(geometry, window, replace(points, value=points.value.clip(0)), 0.1)
     assert bounded.mean().min() == bounded.members(range(4)).min() == 0
     assert solver_of(floor=0.0).condition(geometry, window, points, 0.1).mean().min() < 0
+
+
+def test_the_preconditioner_takes_no_neighbour_from_behind_land():
+    geometry = patch((1, 9, 10), land=False)[0]
+    geometry.sea[:6, 4] = False
+    places = np.array([(2, 2), (2, 6), (8, 2), (8, 6)], float)
+    clear = in_sight(geometry, places, np.tile(np.arange(4), (4, 1)))
+    np.testing.assert_array_equal(clear, [[1, 0, 1, 0], [0, 1, 0, 1], [1, 0, 1, 1], [0, 1, 1, 1]])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from xspde.fitting.calibration import recalibrate
-from xspde.fitting.episode import Episode, blocks
+from xspde.fitting.episode import LIMIT, Episode, blocks
 from xspde.fitting.learner import VARIANCE_POWER
 from xspde.solvers.exact import System
 from xspde.solvers.network import Network
@@ -55,7 +55,7 @@ def run(network: Network, episodes: list[Episode], trust: Trust) -> Outcome:
     parts, systems = [], []
     for episode in episodes:
         stepper, targets = episode.stepper.trusting(trust), episode.targets
-        last, correction = stepper.solve(network, episode.first.system, episode.first, episode.tolerance)
+        last, correction = stepper.solve(network, episode.first.system, episode.first, episode.tolerance, 3 * LIMIT)
         forcing = targets.read(stepper.vector(stepper.log_forcing(last.theta)))
         parts.append(torch.stack([targets.errors(last.state), targets.read(correction), forcing]))
         systems.append(last.system)
@@ -73,6 +73,8 @@ def choose_swirl(network: Network, episodes: list[Episode]) -> float:
     def error(swirl: float) -> float:
         return run(network, episodes, Trust(state=0, swirl=swirl, rounds=1)).error
 
+    if all(episode.system.evidence.box.shape[0] < 3 for episode in episodes):
+        return 0.0
     without = error(0.0)
     for sense in (1.0, -1.0):
         if (usual := error(sense)) < (1 - SWIRL_MARGIN) * without:

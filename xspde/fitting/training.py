@@ -25,7 +25,8 @@ PACE = {False: 0.15, True: 0.6}
 REHEARSALS = {False: 0, True: 1}
 # The end of a gap-free period is kept for validation.
 HELD_OUT = 0.12
-VALIDATION_CELLS = 180_000
+# Validation covers at most this many lattice cells, and about this many observations, which cost more.
+VALIDATION_CELLS, VALIDATION_POINTS = 180_000, 45_000
 # With fewer observations than this, further folds tell little.
 FOLDED = 1000
 VALIDATE_EVERY, PATIENCE = 25, 8
@@ -45,18 +46,21 @@ class Data:
     ) -> "Data":
         """A `brief` training cannot overfit, so small data may then be judged on further folds, which it does see."""
         training, validation, factor = [], [], solver.prior.main.factor
-        cells = VALIDATION_CELLS * factor**2 / min(len(samples), 3)
         for number, sample in enumerate(samples):
             learned = judged = sample.window
+            cells = VALIDATION_CELLS * factor**2 / max(sample.geometry.sea.mean(), 0.4)
             if sample.truth is None and sample.points is not None:
                 learned = judged = _period_of(sample.points, sample.window)
+                density = max(sample.points.inside(judged).sum(), 1) / math.prod(judged.shape)
+                cells = min(cells, VALIDATION_POINTS * factor / density)
             elif (steps := judged.shape[0]) >= 20:
                 cut = judged.stop[0] - max(round(HELD_OUT * steps), min(steps // 3, 20))
                 learned, judged = (
                     replace(learned, stop=(cut, *learned.stop[1:])),
                     replace(judged, start=(cut, *judged.start[1:])),
                 )
-            shape = _fitting_in(judged.shape, cells / max(sample.geometry.sea.mean(), 0.4))
+            cells /= min(len(samples), 3)
+            shape = _fitting_in(judged.shape, cells)
             task = (
                 make_task(sample, random_window(sample, judged, shape, rng), noise, solver.unit, rng)
                 if number < 3

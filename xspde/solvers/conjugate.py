@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-MOST_ITERATIONS = 400
+MOST_ITERATIONS = 1000
 # What float32 can reach, relative to the right-hand side.
 FINEST = 200
 

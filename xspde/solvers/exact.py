@@ -8,12 +8,10 @@ import copy
 from dataclasses import replace
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from xspde.prior.advection import paths
-from xspde.prior.lattice import NARROWEST
 from xspde.prior.spde import Parameters
 from xspde.prior.stationary import Kernel, Stationary, scales
 from xspde.problem import Geometry, Window
@@ -49,9 +47,7 @@ class System:
             torch.from_numpy(v).to(like)[:, None] for v in (evidence.value, evidence.variance)
         )
         if len(position):
-            size = geometry.cell_sizes(position, unit)
-            size[:, 1:] = np.maximum(size[:, 1:], NARROWEST * size[:, :0:-1])
-            self._near = Neighbourhoods(position, size, scales(prior.main), like)
+            self._near = Neighbourhoods(geometry, position, unit, scales(prior.main), like)
             self._refresh(prior)
 
     @property

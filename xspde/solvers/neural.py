@@ -212,14 +212,16 @@ class Stepper:
         makeup = makeup.repeat_interleave(-(-len(raw) // runs), 0)[: len(raw)]
         return Parameters(damping, diffusion, advection, base.forcing * (self.log_forcing(theta) + makeup).exp())
 
-    def solve(self, network: Network, system: System, first: Iterate, tolerance: float) -> tuple[Iterate, Tensor]:
+    def solve(
+        self, network: Network, system: System, first: Iterate, tolerance: float, limit: int | None = None
+    ) -> tuple[Iterate, Tensor]:
         """The iterate under Θ*, whose last exact step is taken in `system`, and the last δx as a state."""
         now, memory = first, None
         for left in reversed(range(self.trust.rounds if self.trust.steers else 0)):
             output, theta, memory = self.step(network, self.inputs(now), memory)
             # Only the last exact step shows in the map, so the others are rough, and of the main term alone.
             solving = (first.system if left else system).steered(self.parameters(network, now, output, theta))
-            weights = solving.solve(solving.values, max(tolerance, left * ROUGH * self.error))
+            weights = solving.solve(solving.values, max(tolerance, left * ROUGH * self.error), limit)
             now = Iterate(solving, weights, solving.states(weights)[0], theta)
         output = self.step(network, self.inputs(now), memory)[0] if self.trust.state else torch.zeros_like(self.others)
         return now, self.vector(self.correction(output))

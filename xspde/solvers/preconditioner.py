@@ -10,12 +10,14 @@ import numpy as np
 import scipy.sparse
 import torch
 from numpy.typing import NDArray
+from scipy.ndimage import distance_transform_cdt
 from scipy.spatial import cKDTree
 from torch import Tensor
 
+from xspde.prior.lattice import NARROWEST
 from xspde.prior.sparse import Sparse
 from xspde.prior.stationary import Kernel
-from xspde.problem import Floats
+from xspde.problem import Floats, Geometry
 
 NEIGHBOURS = 30
 # Small enough for a block's matrices to stay in the cache.
@@ -23,6 +25,8 @@ BLOCK = 512
 GROWTH = 1.3
 # Paths are traced this many steps each way, and continued straight beyond.
 SPAN = 5
+# The line to a neighbour is searched for land at this many places.
+SIGHTINGS = 9
 
 
 def predecessors(scaled: Floats, count: int) -> NDArray[np.integer]:
@@ -41,10 +45,29 @@ def predecessors(scaled: Floats, count: int) -> NDArray[np.integer]:
     return found
 
 
-class Neighbourhoods:
-    """Which observations each one is regressed on. `size` (points, 3) is a step and a cell at each point."""
+def in_sight(geometry: Geometry, place: Floats, index: NDArray[np.integer]) -> NDArray[np.bool_]:
+    """Whether open water joins each place (points, 2) to its neighbours. The kernel is far off where it does not."""
+    clear, low = np.ones(index.shape, bool), np.floor(place.min(0)).astype(int)
+    sea = geometry.sea[np.ix_(*geometry.index(*map(np.arange, low, np.ceil(place.max(0)).astype(int) + 1)))]
+    if sea.all():
+        return clear
+    place = (place - low).astype(np.float32)
+    offshore, line = distance_transform_cdt(sea)[*np.rint(place).astype(int).T], place[index] - place[:, None]
+    point, other = np.nonzero(np.abs(line).max(2) >= np.maximum(offshore, 1)[:, None])
+    start, line = place[point], line[point, other]
+    for share in np.arange(1, SIGHTINGS + 1) / (SIGHTINGS + 1):
+        clear[point, other] &= sea[*np.rint(start + share * line).astype(int).T]
+    return clear
 
-    def __init__(self, position: Floats, size: Floats, scales: tuple[float, float], like: Tensor) -> None:
+
+class Neighbourhoods:
+    """Which observations each one is regressed on."""
+
+    def __init__(
+        self, geometry: Geometry, position: Floats, unit: float, scales: tuple[float, float], like: Tensor
+    ) -> None:
+        size = geometry.cell_sizes(position, unit)
+        size[:, 1:] = np.maximum(size[:, 1:], NARROWEST * size[:, :0:-1])
         order = np.random.default_rng(0).permutation(len(position))
         scaled = position * np.median(size, 0) / [scales[0], scales[1], scales[1]]
         found = predecessors(scaled[order], NEIGHBOURS)
@@ -52,6 +75,7 @@ class Neighbourhoods:
         index[order] = order[np.where(found < 0, found[:, -1:], found)]
         used = np.empty(found.shape, bool)
         used[order] = found >= 0
+        used &= in_sight(geometry, position[:, 1:], index)
         self.index, self.used = (torch.from_numpy(v).to(like.device) for v in (index, used))
         self.position, self.size = (torch.from_numpy(v).to(like) for v in (position - position.mean(0), size))
         starts = np.arange(len(position) + 1) * index.shape[1]
