@@ -105,7 +105,9 @@ class Solver:
         values = (points.value.astype(float) - level) / self.scale
         on_track = np.array([source.startswith("track") for source in points.sources])[points.source]
         variance = self.variance(points) + self.excess**2 * (on_track & np.isnan(points.error))
-        evidence = gather(geometry, window, points.position.astype(float), values, variance, prior.main.factor)
+        # The last component is the fine background, which may resolve more than the main one does.
+        factor = min(prior.main.factor, prior.components[-1].factor)
+        evidence = gather(geometry, window, points.position.astype(float), values, variance, factor)
         return System(prior, geometry, window, evidence, self.unit, like)
 
     def _loaded(self, network: AnyNetwork, like: Tensor) -> AnyNetwork:
