@@ -142,13 +142,14 @@ class Unknowns:
         return self._assemble(self._values().tolist(), self._values().exp().tolist())
 
     def _assemble(self, values: list, sizes: list) -> Stationary:
-        (main, broad, far, near), (std, colour, local_std, local_colour) = self.layout, sizes[STATIC]
-        components = (
-            Component(*(*sizes[MAIN], self.family.order, self.family.alpha, *main)),
-            Component(*(*sizes[BROAD], 2, 2.0, *broad)),
-            Component(std, 1.0, 1.0, colour, 0, 2.0, *far),
-            Component(local_std, 1.0, 1.0, local_colour, 0, 2.0, *near),
+        std, colour, local_std, local_colour = sizes[STATIC]
+        rows: tuple[list, ...] = (
+            [*sizes[MAIN], self.family.order, self.family.alpha],
+            [*sizes[BROAD], 2, 2.0],
+            [std, 1.0, 1.0, colour, 0, 2.0],
+            [local_std, 1.0, 1.0, local_colour, 0, 2.0],
         )
+        components = tuple(Component(*row + list(lattice)) for row, lattice in zip(rows, self.layout, strict=True))
         stretch, skew, north, east = values[SHAPE]
         return Stationary(components, stretch, skew, (north, east))
 
