@@ -85,7 +85,7 @@ def test_training_resumes_from_its_checkpoint_and_refuses_anothers(tmp_path, mon
         truth.spde.fit(**options)
     model = truth.spde.fit(**options)
     assert len(calls) == 3
-    assert model.history.step.values.tolist() == [0, 2, 4]
+    assert model.history.step.values.tolist() == [0, 1, 2]
     with pytest.raises(ValueError, match="other data.*delete"):
         (2 * truth).spde.fit(**options)
 

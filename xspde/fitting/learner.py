@@ -19,7 +19,7 @@ NLL_WEIGHT = 0.25
 VARIANCE_POWER = 1.6
 # The adjoint solve must cancel most of its right-hand side, so it runs to this share of it, or this many iterations.
 ADJOINT = (0.005, 18)
-# Solves cost ten times what the network does, so recent episodes are kept and learned from again without them.
+# Solves cost ten times what the network does, so eager episodes are kept and learned from again without them.
 REMEMBERED = 40
 # A solve that ends this many tolerances short ends its episode.
 UNSOLVED = 3
@@ -102,7 +102,7 @@ class Learner:
     def learn(self, episode: Episode, trust: Trust, *, spread: bool = True, eager: bool = False) -> float:
         """One update from all the solver's rounds. Gives the final error over the exact solver's.
 
-        `eager` updates after each round. That learns faster, but rewards remembering the episode's answers.
+        `eager` updates after each round, and keeps the episode to rehearse. That learns faster, but overfits.
         """
         stepper, targets, now = episode.stepper.trusting(trust), episode.targets, episode.first
         scale = episode.baseline.square().mean().clamp(min=1e-12)
@@ -136,7 +136,8 @@ class Learner:
                 self._update()
             memory = hidden.detach(), cell.detach()
         self._update()
-        self._recordings.append(recording)
+        if eager:
+            self._recordings.append(recording)
         return float(final.detach().sqrt())
 
     @torch.enable_grad()

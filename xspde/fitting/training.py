@@ -21,8 +21,7 @@ from xspde.solvers.solver import Solver
 # Episodes of a fit with no time limit, on observations and on a gap-free field.
 DEFAULT_EPISODES = {False: 2, True: 10}
 # Learning rates, as a share of those that trained the shipped weights. Observations teach less, and more noisily.
-PACE = {False: 0.15, True: 0.6}
-REHEARSALS = {False: 0, True: 1}
+PACE = {False: 0.15, True: 0.4}
 # The end of a gap-free period is kept for validation.
 HELD_OUT = 0.12
 # Validation covers at most this many lattice cells, and about this many observations, which cost more.
@@ -141,8 +140,6 @@ def train(
         if task is not None:
             learner.pace(PACE[supervised] * schedule(budget.used() if budget.limited else (number + 0.5) / planned))
             losses.append(learner.learn(Episode(solver, task, like), trust, spread=supervised and number % 2 == 0) ** 2)
-            for _ in range(REHEARSALS[supervised]):
-                learner.rehearse()
         state["episode"] = number + 1
         if validates and losses and state["episode"] % VALIDATE_EVERY == 0:
             validate(state["episode"])
