@@ -22,8 +22,9 @@ from xspde.solvers.network import Network
 from xspde.solvers.neural import ROUGH, Stepper, Trust
 from xspde.solvers.posterior import Posterior
 
-# The error that the iterations may leave in the map, as a share of the map's own.
-TOLERANCE = 0.04
+# The error that the iterations may leave in the map, as a share of the map's own. Rounding changes what is
+# left, so this also bounds how far two spellings of one input differ.
+TOLERANCE = 0.016
 # A stated error below this share of the map's error counts as that much, or the solver would not converge.
 LEAST_NOISE = 0.03
 # The halo in half-correlation scales, and its bounds, for steps and for cells.
