@@ -1,15 +1,22 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter1d
+from solvers.problems import solver_of
 
 import xspde
 from xspde import tutorial
 from xspde.fitting import FitOptions, fit_solver, sampling
 from xspde.fitting.assessment import _shares
+from xspde.fitting.budget import Budget
+from xspde.fitting.calibration import for_floor
+from xspde.fitting.filtered import with_shared_noise
 from xspde.fitting.gaps import TARGETS, draw_problems, withhold
 from xspde.fitting.learner import Learner
+from xspde.prior.stationary import Component
 from xspde.problem import Geometry, Points, Sample, Window
 from xspde.tutorial import patterns
 
@@ -158,3 +165,30 @@ def test_a_correction_is_kept_as_far_as_it_helps():
     changes = torch.from_numpy(np.stack([-2 * helpful, harmful], 1))
     shares = _shares(torch.from_numpy(helpful + 0.3 * harmful + rest), changes, np.arange(5000) // 10)
     assert shares == pytest.approx([0.5, 0], abs=0.03)
+
+
+@pytest.mark.parametrize("filtered", [True, False])
+def test_noise_that_neighbours_on_a_track_share_is_found(filtered):
+    rng, shape = np.random.default_rng(0), (12, 40, 40)
+    position = patterns.tracks(shape, rng, satellites=6)
+    sample = sample_of(position, shape)
+    solver = solver_of(Component(1.0, 0.1, 3.0, 1.5, 2), drift=(0.0, 0.0), error=0.4)
+    solver = replace(solver, noise={"track": 0.04}, pooled_noise=0.04)
+    empty = sample.points[:0]
+    field = solver.condition(sample.geometry, sample.window, empty, 0.0).members(range(1))[0]
+    noise = rng.standard_normal(len(position))
+    value = sampling.read(field, position) + (0.7 * gaussian_filter1d(noise, 2) if filtered else 0.04 * noise)
+    sample = replace(sample, points=Points.of(position, value, "track"))
+    found = with_shared_noise(solver, [sample], rng, torch.empty(0), Budget()).pooled_noise
+    assert 0.15 < found < 0.6 if filtered else found == 0.04
+
+
+def test_the_spread_is_widened_by_what_a_floor_takes_from_it():
+    errors = torch.from_numpy(np.random.default_rng(0).standard_normal(4000))
+
+    def factor(depth):
+        return for_floor([SimpleNamespace(floor=depth)], errors, torch.ones_like(errors))
+
+    assert factor(errors - torch.inf) == 1
+    assert factor(errors - 50) == pytest.approx(1, abs=0.01)
+    assert factor(errors.clamp(max=0)) > 1.1

@@ -125,7 +125,7 @@ def assess(network: Network, episodes: list[Episode], swirl: float) -> Verdict:
         outcome = replace(outcome, shift=outcome.shift * kept.state)
     else:
         outcome = run(network, episodes, kept)
-    if outcome.error > _rms(baseline) * (1 + SWIRL_MARGIN):
+    if outcome.error > _rms(baseline):
         return Verdict(Trust(0.0, 0.0, 0.0), 1.0, 1.0)
 
     steered = [e.system.steered(s.main.parameters) for e, s in zip(episodes, outcome.systems, strict=True)]

@@ -11,7 +11,7 @@ from xspde.fitting.budget import Budget
 from xspde.fitting.calibration import calibrate
 from xspde.fitting.checkpoint import Checkpoint
 from xspde.fitting.episode import Episode
-from xspde.fitting.filtered import excess_noise
+from xspde.fitting.filtered import with_shared_noise
 from xspde.fitting.likelihood import fit_stationary
 from xspde.fitting.moments import Moments
 from xspde.fitting.options import FitOptions, Report
@@ -114,7 +114,7 @@ def fit_solver(samples: list[Sample], options: FitOptions) -> tuple[Solver, Repo
         else:
             solver = stationary_solver(observed, options, rng, like, budget, gap_free=samples if supervised else None)
             if not supervised:
-                solver = replace(solver, excess=excess_noise(solver, usable, rng, like, budget))
+                solver = with_shared_noise(solver, usable, rng, like, budget)
             saving.write({"solver": solver.settings()})
         count = sum(len(sample.points or ()) for sample in observed)
         report = Report(options.method, supervised, count, solver.error * solver.scale)

@@ -38,8 +38,8 @@ class Solver:
     """The prior counts in `unit` metres, `step` seconds and `scale` of the variable, as do `noise` and `error`.
 
     `error` is the RMSE on withheld observations, `gap` the width of a typical large gap in cells, and `spread`
-    calibrates the members. `floor` is a value that the field never falls below, as rain has. `excess` is noise that
-    the solves add to that fitted for tracks. Without `weights` the solver is the exact one.
+    calibrates the members. `floor` is a value that the field never falls below, as rain has. Without `weights` the
+    solver is the exact one.
     """
 
     prior: Stationary
@@ -52,7 +52,6 @@ class Solver:
     gap: float
     spread: float = 1.0
     floor: float | None = None
-    excess: float = 0.0
     paper: bool = False
     trust: Trust = field(default_factory=Trust)
     weights: Mapping[str, Tensor] = field(default_factory=dict, repr=False)
@@ -104,11 +103,9 @@ class Solver:
     def system(self, geometry: Geometry, window: Window, points: Points, level: float, like: Tensor) -> System:
         prior = self.prior_for(geometry)
         values = (points.value.astype(float) - level) / self.scale
-        on_track = np.array([source.startswith("track") for source in points.sources])[points.source]
-        variance = self.variance(points) + self.excess**2 * (on_track & np.isnan(points.error))
         # The last component is the fine background, which may resolve more than the main one does.
         factor = min(prior.main.factor, prior.components[-1].factor)
-        evidence = gather(geometry, window, points.position.astype(float), values, variance, factor)
+        evidence = gather(geometry, window, points.position.astype(float), values, self.variance(points), factor)
         return System(prior, geometry, window, evidence, self.unit, like)
 
     def _loaded(self, network: AnyNetwork, like: Tensor) -> AnyNetwork:
