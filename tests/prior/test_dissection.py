@@ -3,8 +3,9 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from prior.lattices import ragged_lattice, random_parameters
+from prior.lattices import DOUBLE, ragged_lattice, random_parameters
 
+from xspde.patches.hardware import torch_threads
 from xspde.prior import compiled
 from xspde.prior.dissection import Factor
 from xspde.prior.sparse import Sparse
@@ -26,6 +27,19 @@ def test_solves_and_logdet_match_dense_for_any_shape_and_land(height, width, lan
     right = torch.from_numpy(np.random.default_rng(seed).standard_normal((lattice.size, 3)))
     torch.testing.assert_close(matrix @ factor.solve(right, 1), right)
     torch.testing.assert_close(factor.logdet[1], 2 * torch.linalg.cholesky(matrix).diagonal().log().sum())
+
+
+@pytest.mark.parametrize(("side", "like"), [(76, torch.empty(0)), (150, DOUBLE)])
+def test_large_tiles_are_factored_alike_on_one_thread_and_on_two(side, like):
+    lattice = ragged_lattice(0, (side, side), land=0, like=like)
+    assert max(level.inner for level in lattice.order.levels) >= 150
+    right = torch.randn(lattice.size, 3, generator=torch.Generator().manual_seed(0)).to(like)
+    results = []
+    for threads in (1, 2):
+        with torch_threads(threads):
+            factor = Factor(lattice.order, *stencil(lattice, 0), logdet=True)
+            results.append((factor.solve(right, 1), factor.logdet))
+    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.skipif(not compiled.AVAILABLE, reason="Numba is not installed")

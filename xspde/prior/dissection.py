@@ -6,6 +6,7 @@ coefficients, and land costs nothing. Vectors are kept in elimination order, in 
 padding that makes the tiles of a level equally large.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,8 @@ from xspde.prior.sparse import Sparse
 SMALLEST_TILE = 4
 # Below this many nodes one dense inverse is faster than further levels.
 ROOT_NODES = 150
+# On several threads, torch's LU of a batch of matrices with 150 rows or more hangs or is wrong (pytorch#142815).
+LARGEST_BATCHED = 64
 
 
 @dataclass(frozen=True)
@@ -144,8 +147,8 @@ class Factor:
             own = diagonal[:, level.start : level.stop].unflatten(1, (tiles, inner))
             pivot = front[..., :inner, :inner] + torch.diag_embed(own)
             if logdet:
-                self.logdet = self.logdet + torch.linalg.slogdet(pivot)[1].sum(1)
-            inverse = torch.linalg.inv_ex(pivot)[0]
+                self.logdet = self.logdet + _by_lu(lambda m: torch.linalg.slogdet(m)[1], pivot).sum(1)
+            inverse = _by_lu(lambda m: torch.linalg.inv_ex(m)[0], pivot)
             outward = -front[..., inner:-1, :inner] @ inverse
             schur = (front[..., inner:-1, inner:-1] + outward @ front[..., :inner, inner:-1]).flatten(1)
             blocks.append(torch.cat([inverse, outward.mT], 3).detach())
@@ -177,6 +180,13 @@ class Factor:
             else:
                 own.copy_(partial)
         return x
+
+
+def _by_lu(function: Callable[[Tensor], Tensor], matrices: Tensor) -> Tensor:
+    """`function` of matrices (stack, tiles, n, n), for one that takes their LU factors."""
+    if not matrices.is_cpu or matrices.shape[-1] <= LARGEST_BATCHED:
+        return function(matrices)
+    return torch.stack([function(matrix) for matrix in matrices.flatten(0, 1)]).unflatten(0, matrices.shape[:2])
 
 
 def _transposed_product(matrices: Tensor, columns: Tensor) -> Tensor:
