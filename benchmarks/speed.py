@@ -33,7 +33,7 @@ def stencil() -> None:
     cell = np.ones((SIDE, SIDE))
     lattice = Lattice(Geometry(1.0, cell, cell, cell > 0), Window((0, 0, 0), (1, SIDE, SIDE)), 1, 1.0, like)
     step = smoother(lattice, torch.tensor([4.0, 1.0, 4.0])[:, None, None].expand(STEPS, 3, SIDE, SIDE))
-    inner, rim = lattice.order.tiles[0].T
+    inner, rim, _ = lattice.order.packing.sizes.T
     for columns in (1, GROUP):
         states = torch.ones(STEPS, lattice.size, columns)
         march = timeit.repeat(lambda x=states: [step.solve(v, i) for i, v in enumerate(x)], number=1, repeat=5)

@@ -74,7 +74,7 @@ def dense_transport(lattice, velocity):
     return root[:, None] * tents / root
 
 
-def dense_precision(lattice, theta, order, alpha, colour=None):
+def dense_root(lattice, theta, order, alpha, colour=None):
     steps, count = len(theta.forcing), len(lattice.nodes)
     blocks = []
     for damping, diffusion in zip(theta.damping, theta.diffusion, strict=True):
@@ -89,5 +89,9 @@ def dense_precision(lattice, theta, order, alpha, colour=None):
     whiten = torch.linalg.matrix_power(difference, order)
     if colour is not None:
         whiten = torch.block_diag(*[dense_stencil(lattice, torch.ones_like(lattice.dy), colour[0])] * steps) @ whiten
-    whiten = whiten / theta.forcing.flatten(1)[:, lattice.nodes].reshape(-1, 1)
-    return whiten.T @ whiten
+    return whiten / theta.forcing.flatten(1)[:, lattice.nodes].reshape(-1, 1)
+
+
+def dense_precision(*arguments):
+    root = dense_root(*arguments)
+    return root.T @ root

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from prior.lattices import dense, dense_precision, lattice_of, ragged_lattice, random_parameters
+from prior.lattices import dense, dense_precision, dense_root, lattice_of, ragged_lattice, random_parameters
 
 from xspde.prior.spde import Parameters, Spde, smoother
 
@@ -25,7 +25,9 @@ def test_precision_covariance_and_logdet_match_dense_algebra(alpha, order, colou
     expected = dense_precision(lattice, theta, order, alpha, colour)
     assert lattice.reach.max() > 0
     assert relative(dense(spde.precision, lattice, STEPS), expected) < 1e-10
-    assert relative(dense(spde.covariance, lattice, STEPS), expected.inverse()) < 1e-6
+    # Q itself is too ill-conditioned for its inverse to serve as the reference.
+    draw = dense_root(lattice, theta, order, alpha, colour).inverse()
+    assert relative(dense(spde.covariance, lattice, STEPS), draw @ draw.T) < 1e-8
     assert float(spde.logdet()) == pytest.approx(float(expected.logdet()), rel=1e-8)
 
 

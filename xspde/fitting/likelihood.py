@@ -74,7 +74,7 @@ def predict(kernel: Kernel, noise: Tensor, batch: Batch) -> tuple[Tensor, Tensor
     """The targets' mean negative log-likelihood, their mean squared error, and its predicted value."""
     unknown = batch.error.isnan()
     variance = torch.where(unknown, noise[batch.source], batch.error.nan_to_num().clamp(min=1e-3)) ** 2
-    covariance = kernel(batch.offset) * (batch.used[:, None] & batch.used[:, :, None])
+    covariance = kernel(batch.offset).contiguous() * (batch.used[:, None] & batch.used[:, :, None])
     covariance = covariance + torch.diag_embed(
         torch.where(batch.used, variance, 1) + 3e-6 * covariance[:, -TARGETS, -TARGETS, None]
     )

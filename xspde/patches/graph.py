@@ -5,7 +5,7 @@ import operator
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -157,7 +157,9 @@ class Plan:
             tasks.call((f"count-{name}", *at), getattr, gathered, "counts").key
             for at, gathered in self.observed.items()
         ]
-        counted = dask.threaded.get(tasks.graph(name), counts + chunks, num_workers=workers)[: len(counts)]
+        # On another thread a lone patch would start a second pool of torch's, and the two slow each other by a fifth.
+        get = dask.get if len(self._wet) == 1 else partial(dask.threaded.get, num_workers=workers)
+        counted = get(tasks.graph(name), counts + chunks)[: len(counts)]
         return result, sum(counted, Counter())
 
     @cached_property

@@ -24,6 +24,9 @@ else:
 # The members solved together, one in each SIMD lane.
 GROUP = 16
 
+# A step's number, the arrays of its factors, and those of the matrix that carries the state to it, if one does.
+Step = tuple[int, tuple[NDArray, NDArray, NDArray], tuple[NDArray, ...]]
+
 
 def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
     if not AVAILABLE:
@@ -39,25 +42,53 @@ def serves(columns: Tensor) -> bool:
     return AVAILABLE and plain and columns.shape[1] in (1, GROUP) and columns.dtype == torch.float32
 
 
+def arrays(*tensors: Tensor) -> tuple[NDArray, ...]:
+    return tuple(tensor.detach().contiguous().numpy() for tensor in tensors)
+
+
 def multiply(columns: Tensor, starts: Tensor, weights: Tensor, x: Tensor) -> Tensor:
     """A matrix in compressed rows times `x`."""
-    loop = _multiply_column if x.shape[1] == 1 else _multiply_group
-    out = torch.empty(len(starts), x.shape[1], dtype=torch.float32)
-    loop(*(v.detach().contiguous().numpy() for v in (columns, starts, weights, x, out)))
+    out = torch.zeros(len(starts), x.shape[1], dtype=torch.float32)
+    _add_product(*arrays(columns, starts, weights, x, out))
     return out
 
 
-def substitute(sizes: NDArray, rims: NDArray, blocks: Tensor, right: Tensor) -> Tensor:
-    """Forward and back substitution through the tiles of a dissection, whose (inner, rim) sizes are `sizes`.
+def substitute(sizes: NDArray, rims: NDArray, blocks: NDArray, right: Tensor) -> Tensor:
+    """Forward and back substitution through the tiles of a dissection, packed as `dissection.Packing` has them.
 
     Rows are read GROUP values at a time, so `blocks` must end in 2 GROUP spare ones.
     """
     x = right.clone(memory_format=torch.contiguous_format)
-    if x.shape[1] == 1:
-        _substitute_column(sizes, rims, blocks.numpy(), x.numpy().ravel())
-    else:
-        _substitute_group(sizes, rims, blocks.numpy(), x.numpy())
+    _substitute(sizes, rims, blocks, x.numpy())
     return x
+
+
+def march(source: Tensor, steps: list[Step], order: int) -> Tensor:
+    """Go through the `steps` of `source` (steps, slots, batch), `order` times: add what is carried on, and solve."""
+    x = source.clone(memory_format=torch.contiguous_format)
+    states = x.numpy()
+    for _ in range(order):
+        before = None
+        for number, factors, carry in steps:
+            state = states[number]
+            if before is not None and carry:
+                _add_product(*carry, before, state)
+            elif before is not None:
+                state += before
+            _substitute(*factors, state)
+            before = state
+    return x
+
+
+def _add_product(*operands: NDArray) -> None:
+    (_multiply_column if operands[-1].shape[1] == 1 else _multiply_group)(*operands)
+
+
+def _substitute(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArray) -> None:
+    if x.shape[1] == 1:
+        _substitute_column(sizes, rims, blocks, x.ravel())
+    else:
+        _substitute_group(sizes, rims, blocks, x)
 
 
 @_compile
@@ -67,16 +98,19 @@ def _multiply_column(columns: NDArray, starts: NDArray, weights: NDArray, x: NDA
         total = np.float32(0)
         for entry in range(np.uint64(starts[row]), np.uint64(stop)):
             total += weights[entry] * x[np.uint32(columns[entry]), 0]
-        out[row, 0] = total
+        out[row, 0] += total
 
 
 @_compile
 def _substitute_column(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArray) -> None:
-    work = np.empty(sizes[:, 0].max() + sizes[:, 1].max() + 2 * GROUP, np.float32)
-    index = np.uint64  # An unsigned index spares the test for a negative one.
-    start = rim = entry = 0
+    largest = 0
     for tile in range(len(sizes)):
-        inner, width = sizes[tile, 0], sizes[tile, 1]
+        largest = max(largest, sizes[tile, 0] + sizes[tile, 1])
+    work = np.empty(largest + 2 * GROUP, np.float32)
+    index = np.uint64  # An unsigned index spares the test for a negative one.
+    rim = entry = 0
+    for tile in range(len(sizes)):
+        inner, width, start = sizes[tile, 0], sizes[tile, 1], sizes[tile, 2]
         side = inner + width
         for j in range(0, side, 2 * GROUP):
             low, high = zero(), zero()
@@ -89,11 +123,11 @@ def _substitute_column(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArra
             x[index(start + i)] = work[index(i)]
         for j in range(width):
             x[rims[index(rim + j)]] += work[index(inner + j)]
-        start, rim, entry = start + inner, rim + width, entry + inner * side
+        rim, entry = rim + width, entry + inner * side
     for tile in range(len(sizes) - 1, -1, -1):
-        inner, width = sizes[tile, 0], sizes[tile, 1]
+        inner, width, start = sizes[tile, 0], sizes[tile, 1], sizes[tile, 2]
         side = inner + width
-        start, rim, entry = start - inner, rim - width, entry - inner * side
+        rim, entry = rim - width, entry - inner * side
         for j in range(width):
             work[index(j)] = x[rims[index(rim + j)]]
         store(work, width, zero())
@@ -108,7 +142,7 @@ def _substitute_column(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArra
 def _multiply_group(columns: NDArray, starts: NDArray, weights: NDArray, x: NDArray, out: NDArray) -> None:
     for row in range(len(starts)):
         stop = starts[row + 1] if row + 1 < len(starts) else len(columns)
-        total = zero()
+        total = load(out, row)
         for entry in range(np.uint64(starts[row]), np.uint64(stop)):
             total = add_scaled(total, weights[entry], load(x, columns[entry]))
         store(out, row, total)
@@ -116,7 +150,10 @@ def _multiply_group(columns: NDArray, starts: NDArray, weights: NDArray, x: NDAr
 
 @_compile
 def _substitute_group(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArray) -> None:
-    work = np.empty((sizes[:, 0].max() + sizes[:, 1].max(), GROUP), np.float32)
+    largest = 0
+    for tile in range(len(sizes)):
+        largest = max(largest, sizes[tile, 0] + sizes[tile, 1])
+    work = np.empty((largest, GROUP), np.float32)
 
     def combine(
         first: int, across: int, along: int, count: int, source: NDArray, row: int, terms: int, to: int
@@ -136,18 +173,18 @@ def _substitute_group(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArray
             store(work, to + j2, c)
             store(work, to + j3, d)
 
-    start = rim = entry = 0
+    rim = entry = 0
     for tile in range(len(sizes)):
-        inner, width = sizes[tile]
+        inner, width, start = sizes[tile]
         combine(entry, 1, inner + width, inner + width, x, start, inner, 0)
         for i in range(inner):
             store(x, start + i, load(work, i))
         for j in range(width):
             store(x, rims[rim + j], add_scaled(load(x, rims[rim + j]), 1, load(work, inner + j)))
-        start, rim, entry = start + inner, rim + width, entry + inner * (inner + width)
+        rim, entry = rim + width, entry + inner * (inner + width)
     for tile in range(len(sizes) - 1, -1, -1):
-        inner, width = sizes[tile]
-        start, rim, entry = start - inner, rim - width, entry - inner * (inner + width)
+        inner, width, start = sizes[tile]
+        rim, entry = rim - width, entry - inner * (inner + width)
         for j in range(width):
             store(work, j, load(x, rims[rim + j]))
         combine(entry + inner, inner + width, 1, inner, work, 0, width, width)

@@ -43,6 +43,16 @@ class Level:
     child_columns: Tensor
 
 
+@dataclass(frozen=True)
+class Packing:
+    """Each tile's inner size, rim size and first slot, all the rims end to end, and which entries of each level's
+    blocks count."""
+
+    sizes: NDArray
+    rims: NDArray
+    kept: list[NDArray]
+
+
 def _rank(group: NDArray, groups: int) -> tuple[NDArray, int]:
     """Each entry's place within its group, and the largest group's size."""
     counts = np.bincount(group, minlength=groups)
@@ -77,12 +87,19 @@ class Dissection:
         self.levels = self._link(spans, low, high, device)
 
     @cached_property
-    def tiles(self) -> tuple[NDArray, NDArray]:
-        """Every tile's inner and rim size, and all the rims end to end."""
-        sizes = [np.tile([level.inner, level.rim.shape[1]], (len(level.rim), 1)) for level in self.levels]
-        return np.concatenate(sizes), torch.cat([level.rim.flatten() for level in self.levels]).numpy().astype(
-            np.uint32
-        )
+    def packing(self) -> Packing:
+        """The tiles without their padding, which is a third of the work in open water and more along coasts."""
+        is_node = np.zeros(self.size, bool)
+        is_node[self.slot] = True
+        sizes, rims, kept = [], [], []
+        for level in self.levels:
+            inner, rim = is_node[level.start : level.stop].reshape(-1, level.inner), level.rim.numpy()
+            on_rim = (rim > 0) & inner.any(1, keepdims=True)
+            tiles = np.c_[inner.sum(1), on_rim.sum(1), np.arange(level.start, level.stop, level.inner)]
+            sizes.append(tiles[inner.any(1)])
+            rims.append(rim[on_rim].astype(np.uint32))
+            kept.append(inner[:, :, None] & np.c_[inner, on_rim][:, None])
+        return Packing(np.concatenate(sizes), np.concatenate(rims), kept)
 
     def _link(self, spans: list, low: NDArray, high: NDArray, device: torch.device) -> list[Level]:
         """Find each tile's rim, and where the edges and the smaller tiles' Schur complements go in its matrix."""
@@ -152,19 +169,21 @@ class Factor:
             outward = -front[..., inner:-1, :inner] @ inverse
             schur = (front[..., inner:-1, inner:-1] + outward @ front[..., :inner, inner:-1]).flatten(1)
             blocks.append(torch.cat([inverse, outward.mT], 3).detach())
-        spare = diagonal.new_zeros(len(diagonal), 2 * compiled.GROUP)
-        self._entries = torch.cat([*(block.flatten(1) for block in blocks), spare], 1).unbind()
-        shapes = [block.shape[1:] for block in blocks]
-        sizes = [shape.numel() for shape in shapes]
-        self._blocks = [
-            [part.view(shape) for part, shape in zip(row[: sum(sizes)].split(sizes), shapes, strict=True)]
-            for row in self._entries
-        ]
+        self._blocks = list(zip(*(block.unbind() for block in blocks), strict=True))
+        self._packed: dict[int, NDArray] = {}
+
+    def arrays(self, which: int) -> tuple[NDArray, NDArray, NDArray]:
+        """Matrix number `which` as the compiled loops take it."""
+        packing = self._order.packing
+        if which not in self._packed:
+            entries = (block.numpy()[kept] for block, kept in zip(self._blocks[which], packing.kept, strict=True))
+            self._packed[which] = np.concatenate([*entries, np.zeros(2 * compiled.GROUP, np.float32)])
+        return packing.sizes, packing.rims, self._packed[which]
 
     def solve(self, right: Tensor, which: int = 0) -> Tensor:
         """Solve matrix number `which` for the columns of `right` (size, batch)."""
         if compiled.serves(right):
-            return compiled.substitute(*self._order.tiles, self._entries[which], right)
+            return compiled.substitute(*self.arrays(which), right)
         x = right.clone(memory_format=torch.contiguous_format)
         batch, pending = x.shape[1], []
         for level, block in zip(self._order.levels, self._blocks[which], strict=True):

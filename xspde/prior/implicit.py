@@ -46,11 +46,19 @@ class Implicit:
         diagonal = self._diagonal - (shift if shift.imag else shift.real)
         return Factor(self._lattice.order, diagonal, self._off.to(diagonal.dtype), logdet=logdet)
 
-    def _shifted_solve(self, right: Tensor, which: int, shift: complex) -> Tensor:
+    def _kept(self, shift: complex) -> Factor:
         if shift not in self._factors:
             with torch.no_grad():
                 self._factors[shift] = self._factor(shift)
-        factor = self._factors[shift]
+        return self._factors[shift]
+
+    @property
+    def plain(self) -> Factor | None:
+        """The factors of B itself where B = I + S, so that a solve is a single substitution."""
+        return self._kept(-1.0) if self._terms == [(-1.0, 1.0)] and not self._constant else None
+
+    def _shifted_solve(self, right: Tensor, which: int, shift: complex) -> Tensor:
+        factor = self._kept(shift)
         right = right + 0j if shift.imag else right
         if not (torch.is_grad_enabled() and (right.requires_grad or self._diagonal.requires_grad)):
             return factor.solve(right, which)
@@ -59,7 +67,7 @@ class Implicit:
         return x + _ImplicitGradient.apply(residual, lambda gradient: factor.solve(gradient, which))
 
     def solve(self, right: Tensor, which: int = 0) -> Tensor:
-        if self._terms == [(-1.0, 1.0)] and not self._constant:
+        if self.plain:
             return self._shifted_solve(right, which, -1.0)
         parts = ((weight * self._shifted_solve(right, which, root)).real for root, weight in self._terms)
         return sum(parts, self._constant * right)

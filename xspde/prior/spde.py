@@ -8,11 +8,13 @@ T_t carries a field along m, and G = I - ∇·C∇ colours the noise. Q is never
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from xspde.prior import compiled
 from xspde.prior.advection import departures, transport
 from xspde.prior.compiled import GROUP
 from xspde.prior.implicit import Implicit
@@ -67,8 +69,25 @@ class Spde:
         matrices = self._carry[transposed]
         return matrices[step % len(matrices)] @ x
 
+    @cached_property
+    def _compiled_steps(self) -> list[list[compiled.Step]]:
+        """The march forward and the one backward, or neither where a step is more than one substitution."""
+        factor = self._implicit.plain
+        if factor is None:
+            return []
+
+        def described(step: int, transposed: bool) -> compiled.Step:
+            matrices = self._carry[transposed] if self._carry else []
+            carry = vars(matrices[(step + transposed) % len(matrices)]).values() if matrices else ()
+            return step, factor.arrays(step // self._hold), compiled.arrays(*carry)
+
+        steps = range(self.steps)
+        return [[described(step, False) for step in steps], [described(step, True) for step in reversed(steps)]]
+
     def _march(self, source: Tensor, transposed: bool, order: int) -> Tensor:
         """D^-order or its transpose. All orders advance together, while the step's factors are in the cache."""
+        if not torch.is_grad_enabled() and compiled.serves(source[0]) and self._compiled_steps:
+            return compiled.march(source, self._compiled_steps[transposed], order)
         sources, out = source.unbind(), []
         states: list[Tensor | None] = [None] * order
         for step in range(self.steps)[:: -1 if transposed else 1]:

@@ -112,20 +112,23 @@ def waves(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) -> tu
     return power * gain**4 * (1 + memory**2) / (1 - memory**2) ** 3, memory
 
 
-def covariance_table(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) -> Tensor:
-    """The covariance at the tables' time lags (rows) and distances (columns)."""
+def _spectra(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) -> Tensor:
+    """Each ring of wavenumbers' covariance (columns) at the tables' time lags (rows)."""
     power, memory = waves(component, drift)
+    power = component.std**2 * power / power.sum()
+    if component.order == 0:
+        return power.expand(LAGS, -1)
     lag = _nodes(LAGS, LATEST)[:, None] / component.stride
     correlation = (lag * memory.log()).clamp(min=-30).exp()
     if component.order == 2:
         correlation = correlation * (1 + lag * (1 - memory**2) / (1 + memory**2))
-    return component.std**2 * (correlation * power / power.sum()) @ _hankel()
+    return correlation * power
 
 
 @lru_cache(maxsize=64)
 def scales(component: Component) -> tuple[float, float]:
     """The time and the distance over which the correlation falls to one half."""
-    table = covariance_table(component).detach()
+    table = _spectra(component).detach() @ _hankel()
     table = table / table[0, 0]
 
     def half(curve: Tensor, nodes: Tensor) -> float:
@@ -142,9 +145,8 @@ class Kernel:
     """The stationary covariance between nearby points, looked up in tables."""
 
     def __init__(self, prior: Stationary, like: Tensor) -> None:
-        others = sum((covariance_table(c) for c in prior.components[1:]), torch.zeros(LAGS, RADII))
-        self._main = covariance_table(prior.main, prior.drift).to(like)
-        self._others = others.to(like)
+        others = sum(map(_spectra, prior.components[1:]), torch.zeros(LAGS, WAVES, dtype=torch.float64))
+        self._tables = (torch.stack([_spectra(prior.main, prior.drift), others]) @ _hankel()).to(like)[:, None]
         self._tensor = unit_tensor(*(torch.as_tensor(v).to(like) for v in (prior.stretch, prior.skew)))
         self._drift = torch.stack([torch.as_tensor(d).to(like) for d in prior.drift])
 
@@ -168,18 +170,17 @@ class Kernel:
             rows = values.T.contiguous()
             return rows.index_select(0, row), rows.index_select(0, column)
 
-        def look_up(table: Tensor, where: Tensor) -> Tensor:
+        def distance(where: Tensor) -> Tensor:
             y, x = (torch.sub(*ends(axis)) for axis in self.whiten(where).unbind(-1))
-            grid = torch.stack([_table_axis((y * y + 1e-12).addcmul(x, x), FARTHEST), lag])
-            grid = grid.permute(1, 2, 0)[None]
-            return grid_sample(table[None, None], grid, padding_mode="border", align_corners=True)[0, 0]
+            return _table_axis((y * y + 1e-12).addcmul(x, x), FARTHEST)
 
         time, space = position[..., 0], position[..., 1:]
         lag = _table_axis(torch.sub(*ends(time)).square(), LATEST)
-        pairs = look_up(self._main, space - time[..., None] * self._drift if moved is None else moved)
-        if scale is not None:
-            pairs = pairs * torch.mul(*ends(scale))
-        pairs = pairs + look_up(self._others, space)
+        moved = space - time[..., None] * self._drift if moved is None else moved
+        # One call for both tables, since it shares its threads out by table.
+        grid = torch.stack([distance(moved), lag, distance(space), lag]).unflatten(0, (2, 2)).permute(0, 2, 3, 1)
+        main, others = grid_sample(self._tables, grid, padding_mode="border", align_corners=True)[:, 0].unbind()
+        pairs = main + others if scale is None else others.addcmul(main, torch.mul(*ends(scale)))
         index = torch.arange(count, device=position.device)
         high, low = torch.maximum(index[:, None], index), torch.minimum(index[:, None], index)
         return pairs.index_select(0, (high * (high + 1) // 2 + low).flatten()).T.unflatten(1, (count, count))

@@ -73,8 +73,13 @@ class Network(nn.Module):
 
     def _forward(self, inputs: Tensor, memory: Memory | None) -> tuple[Tensor, Tensor, Memory]:
         height, width = inputs.shape[2:]
-        inputs = pad(inputs, (0, -width % 8, 0, -height % 8)).contiguous(memory_format=torch.channels_last)
-        fine = self.fine(self.enter(inputs))
+        # The inputs are the largest array, so one copy pads them, puts the channels last and sets the precision.
+        kind = inputs.device.type
+        halved = kind != "meta" and torch.is_autocast_enabled(kind)
+        shape = len(inputs), height + -height % 8, width + -width % 8, INPUTS
+        padded = inputs.new_zeros(shape, dtype=torch.bfloat16 if halved else None).permute(0, 3, 1, 2)
+        padded[..., :height, :width] = inputs
+        fine = self.fine(self.enter(padded))
         middle = self.middle(self.down(fine))
         middle = self.middle_again(middle + _doubled(self.coarse(avg_pool2d(middle, 2))))
         fine = self.fine_again(fine + _doubled(self.up(middle)))

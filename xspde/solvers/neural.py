@@ -164,7 +164,7 @@ class Stepper:
             *(sea * value for value in (*constants, 1.0, math.log(self._size / self.error))),
             math.hypot(*self._prior.drift) * time / (length * self.lattice.factor) * sea,
         ]
-        return torch.cat([torch.stack([image.expand_as(main) for image in images], 1), now.theta], 1) * sea
+        return torch.stack([*(image.expand_as(main) for image in images), *now.theta.unbind(1)], 1).mul_(sea)
 
     def _drift(self) -> Tensor:
         return self.others.new_tensor(self._prior.drift)[:, None, None]
@@ -230,7 +230,8 @@ class Stepper:
         """δx and Θ as the network gives them, and its memory. It sees one basin at a time, since it knows no walls."""
         parts = []
         for basin, mask in enumerate(self._basins.masks):
-            output, theta, kept = network(inputs * mask, memory and (memory[0][basin], memory[1][basin]))
+            seen = inputs * mask if len(self._basins.masks) > 1 else inputs
+            output, theta, kept = network(seen, memory and (memory[0][basin], memory[1][basin]))
             parts.append((output * mask, theta * mask, *kept))
         output, theta, hidden, cell = map(torch.stack, zip(*parts, strict=True))
         return output.sum(0), theta.sum(0), (hidden, cell)
