@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -22,6 +23,9 @@ SCOUTING, CHOOSING, POLISHING = (600, 40), (4000, 80), 100
 # The likelihood favours the many small gaps, and the map's error comes from the few large ones. This much of the
 # loss is the squared error instead.
 ERROR_WEIGHT = 0.5
+# Stations at fewer places than this are too few for the squared error, which their worst handful would rule. The
+# likelihood alone fits them, and takes this many times as long to settle.
+FEW_PLACES, SLOWER = 500, 3
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,7 @@ def predict(kernel: Kernel, noise: Tensor, batch: Batch) -> tuple[Tensor, Tensor
     return (share * (error**2 / spread + spread.log())).sum() / 2, (share * error**2).sum(), (share * spread).sum()
 
 
-def _score(unknowns: Unknowns, batch: Batch, like: Tensor) -> tuple[float, float, float]:
+def _score(unknowns: Unknowns, batch: Batch, like: Tensor, weight: float) -> tuple[float, float, float]:
     """The loss, the error, and the error over its prediction."""
     with torch.no_grad():
         kernel, noise = Kernel(unknowns.prior(), like), unknowns.noise().to(like)
@@ -104,7 +108,7 @@ def _score(unknowns: Unknowns, batch: Batch, like: Tensor) -> tuple[float, float
     likelihood, squared, predicted = torch.stack(parts).mean(0).tolist()
     error = math.sqrt(max(squared, 1e-12))
     return (
-        (1 - ERROR_WEIGHT) * likelihood + ERROR_WEIGHT * math.log(error),
+        (1 - weight) * likelihood + weight * math.log(error),
         error,
         error / math.sqrt(max(predicted, 1e-12)),
     )
@@ -112,7 +116,13 @@ def _score(unknowns: Unknowns, batch: Batch, like: Tensor) -> tuple[float, float
 
 @torch.enable_grad()
 def _descend(
-    unknowns: Unknowns, batch: Batch, steps: int, rate: float, go_on: Callable[[], bool], moments: Moments | None
+    unknowns: Unknowns,
+    batch: Batch,
+    steps: int,
+    rate: float,
+    go_on: Callable[[], bool],
+    moments: Moments | None,
+    weight: float,
 ) -> None:
     optimiser = torch.optim.Adam([unknowns.free], rate, betas=(0.8, 0.95))
     like = batch.value
@@ -125,8 +135,8 @@ def _descend(
         likelihood, squared, _ = predict(kernel, unknowns.noise().to(like), batch[rows])
         typical = squared.detach() if typical is None else torch.lerp(typical, squared.detach(), 0.15)
         loss = (
-            (1 - ERROR_WEIGHT) * likelihood
-            + ERROR_WEIGHT * squared / (2 * typical + 1e-12)
+            (1 - weight) * likelihood
+            + weight * squared / (2 * typical + 1e-12)
             + unknowns.penalty(len(batch))
             + (moments.penalty(kernel) if moments else 0)
         )
@@ -135,6 +145,13 @@ def _descend(
         unknowns.free.grad = gradient / gradient.norm().clamp(min=1)
         optimiser.param_groups[0]["lr"] = rate * (1 - step / steps)
         optimiser.step()
+
+
+def _few_stations(samples: list[Sample]) -> bool:
+    """Whether the observations keep to a few places, which hold a small share of the grid's cells."""
+    places = np.concatenate([sample.points.position[:, 1:] for sample in samples if sample.points is not None])
+    count = len(np.unique(places, axis=0))
+    return count < min(FEW_PLACES, len(places) / 10, math.prod(samples[0].window.shape[1:]) / 4)
 
 
 def fit_stationary(
@@ -149,25 +166,29 @@ def fit_stationary(
 ) -> StationaryFit:
     """Fit to samples whose values have about unit spread and share their sources. `go_on` is asked before each step,
     and `effort` scales the work."""
+    stations = _few_stations(samples)
+    weight, polishing = (0.0, SLOWER * POLISHING) if stations else (ERROR_WEIGHT, POLISHING)
+    descend = partial(_descend, go_on=go_on, moments=moments, weight=weight)
+    score = partial(_score, like=like, weight=weight)
     limits = Limits.of(samples, unit)
     metric = limits.first_guess
     unknowns = Unknowns.start(families[0], limits, *metric)
     batch, _ = _problems(samples, unit, metric, SCOUTING[0], rng, like)
-    _descend(unknowns, batch, SCOUTING[1], 0.3, go_on, moments)
+    descend(unknowns, batch, SCOUTING[1], 0.3)
     metric = tuple(np.clip(scales(unknowns.frozen().main), (1, 2), (30, 60)))
 
     batch, gap = _problems(samples, unit, metric, round(effort * CHOOSING[0]), rng, like)
     split = int(len(batch) * HELD_OUT)
     held_out, training = batch[:split], batch[split:]
-    limits = replace(limits, error=_score(unknowns, held_out, like)[1], length=metric[1])
+    limits = replace(limits, error=score(unknowns, held_out)[1], length=metric[1])
     candidates = [unknowns.as_family(family, limits) for family in families]
     for candidate in candidates:
-        _descend(candidate, training, round(effort * CHOOSING[1]), 0.2, go_on, moments)
-    (_, error, _), best = min(((_score(c, held_out, like), c) for c in candidates), key=lambda pair: pair[0])
+        descend(candidate, training, round(effort * CHOOSING[1]), 0.2)
+    (_, error, _), best = min(((score(c, held_out), c) for c in candidates), key=lambda pair: pair[0])
 
     best = best.on_lattices(error)
-    _descend(best, training[torch.arange(len(training) - 1, -1, -1)], round(effort * POLISHING), 0.08, go_on, moments)
-    error, spread = _score(best, held_out, like)[1], _score(best, batch, like)[2]
+    descend(best, training[torch.arange(len(training) - 1, -1, -1)], round(effort * polishing), 0.08)
+    error, spread = score(best, held_out)[1], score(best, batch)[2]
     return StationaryFit(
         best.frozen(), tuple(best.noise().tolist()), max(error, 1e-3), gap, float(np.clip(spread, 0.5, 2))
     )
