@@ -155,3 +155,13 @@ def test_the_preconditioner_takes_no_neighbour_from_behind_land():
     places = np.array([(2, 2), (2, 6), (8, 2), (8, 6)], float)
     clear = in_sight(geometry, places, np.tile(np.arange(4), (4, 1)))
     np.testing.assert_array_equal(clear, [[1, 0, 1, 0], [0, 1, 0, 1], [1, 0, 1, 1], [0, 1, 1, 1]])
+
+
+def test_rounding_in_a_very_broad_background_does_not_shift_the_map():
+    geometry, window, points = patch((6, 48, 48), 6000, land=False, seed=1)
+    smooth, broad = Component(0.3, 0.2, 3.0, 2.0, 2), Component(3.0, 1.0, 1.0, 120.0, 0)
+    solver = replace(solver_of(smooth, broad, error=0.1), noise={"points": 0.03})
+    system = solver.system(geometry, window, points, 0.0, DOUBLE)
+    precise = system.on_window(system.states(system.solve(system.values, 1e-4)), window)[0].numpy()
+    found = solver.condition(geometry, window, points, 0.0).mean() - system.evidence.level_on(window)
+    assert np.sqrt(np.mean((found - precise) ** 2)) < 0.05 * solver.error

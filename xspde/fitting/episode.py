@@ -105,8 +105,7 @@ class Episode:
     def __init__(self, solver: Solver, task: Task, like: Tensor) -> None:
         level, self.tolerance = float(task.points.value.mean()), ROUGH * solver.error
         self.system = system = solver.system(task.geometry, task.window, task.points, level, like)
-        weights = system.solve(system.values, self.tolerance, limit=2 * LIMIT)
-        states = system.states(weights)
+        weights, states = system.solution(system.values, self.tolerance, 2 * LIMIT)
         self.stepper = Stepper(system, states, solver.prior_for(task.geometry), solver.error)
         self.first = self.stepper.start(system, weights, states)
 

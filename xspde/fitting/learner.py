@@ -119,12 +119,12 @@ class Learner:
                     system = episode.first.system.steered(stepper.parameters(self.network, now, output, theta))
                     with torch.no_grad():
                         weights = system.solve(system.values, episode.tolerance, LIMIT)
-                        now = Iterate(system, weights, system.states(weights)[0], theta.detach())
+                        now = Iterate(system, weights, system.states(weights), theta.detach())
                         recording.errors.append(targets.errors(now.state))
                         pull = targets.reader.transposed(
                             recording.errors[-1][:, None] * (2 / len(targets.noise) / scale)
                         )
-                        left = system.values - system.observe([now.state]) - system.variance * weights
+                        left = system.values - system.observe(now.states) - system.variance * weights
                     if left.square().mean().sqrt() > UNSOLVED * episode.tolerance:
                         # Its errors would be the solver's, and teach the network nonsense.
                         recording.errors.pop()

@@ -24,6 +24,8 @@ from xspde.solvers.term import Term
 # Both of these only tune the preconditioner. A coast bends even a smooth field from cell to cell, which counts as
 # noise of this many times the variance of that difference; and a varying Θ shortens the scales by about this factor.
 COASTAL_NOISE, SHEARED = 0.4, 0.75
+# A true residual within this many tolerances is left alone.
+SLACK = 1.3
 
 
 def _sheared(prior: Stationary) -> Stationary:
@@ -74,8 +76,8 @@ class System:
     ) -> list[Tensor]:
         """Conditional simulation: prior draws less their own maps, from white `noise` and observation `errors`."""
         draws = [term.spde.draw(white) for term, white in zip(self.terms, noise, strict=True)]
-        weights = self.solve(self.observe(draws).addcmul_(self.variance.sqrt(), errors), tolerance, limit=limit)
-        return [draw.sub_(mapped) for draw, mapped in zip(draws, self.states(weights), strict=True)]
+        _, maps = self.solution(self.observe(draws).addcmul_(self.variance.sqrt(), errors), tolerance, limit)
+        return [draw.sub_(mapped) for draw, mapped in zip(draws, maps, strict=True)]
 
     @torch.no_grad()
     def _refresh(self, prior: Stationary) -> None:
@@ -114,6 +116,22 @@ class System:
             return self.observe(self.states(weights)).addcmul_(self.variance, weights)
 
         return conjugate_gradients(multiply, self._precondition, right, tolerance, limit)
+
+    def solution(self, right: Tensor, tolerance: float, limit: int | None = None) -> tuple[Tensor, list[Tensor]]:
+        """The weights and the terms' states, checked against the observations.
+
+        Large weights of either sign cancel in a broad term, so their rounding can shift the whole map, unseen by the
+        iterations. What is left is then solved for on its own and added to the states, where it is not rounded away.
+        """
+        weights = self.solve(right, tolerance, limit)
+        states = self.states(weights)
+        if tolerance and len(right):
+            left = (right - self.observe(states)).addcmul_(self.variance, weights, value=-1)
+            missed = left.square().mean(0) > (SLACK * tolerance) ** 2
+            if missed.any():
+                more = self.solve(left * missed, tolerance, limit and max(limit // 3, 1))
+                return weights + more, [a.add_(b) for a, b in zip(states, self.states(more), strict=True)]
+        return weights, states
 
     def on_window(self, states: list[Tensor], window: Window) -> Tensor:
         """The sum of the terms, as (batch, time, y, x)."""

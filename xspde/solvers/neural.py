@@ -60,8 +60,12 @@ class Iterate:
 
     system: System
     weights: Tensor
-    state: Tensor
+    states: list[Tensor]
     theta: Tensor
+
+    @property
+    def state(self) -> Tensor:
+        return self.states[0]
 
 
 class Stepper:
@@ -108,7 +112,7 @@ class Stepper:
 
     def start(self, system: System, weights: Tensor, states: list[Tensor]) -> Iterate:
         theta = self.others.new_zeros(self.term.steps, channels.THETA, *self.lattice.shape)
-        return Iterate(system.main_alone(states), weights, states[0], theta)
+        return Iterate(system.main_alone(states), weights, states[:1], theta)
 
     def image(self, state: Tensor) -> Tensor:
         return self.lattice.image(state[..., 0] * self.term.amplitude)
@@ -221,8 +225,8 @@ class Stepper:
             output, theta, memory = self.step(network, self.inputs(now), memory)
             # Only the last exact step shows in the map, so the others are rough, and of the main term alone.
             solving = (first.system if left else system).steered(self.parameters(network, now, output, theta))
-            weights = solving.solve(solving.values, max(tolerance, left * ROUGH * self.error), limit)
-            now = Iterate(solving, weights, solving.states(weights)[0], theta)
+            weights, states = solving.solution(solving.values, max(tolerance, left * ROUGH * self.error), limit)
+            now = Iterate(solving, weights, states, theta)
         output = self.step(network, self.inputs(now), memory)[0] if self.trust.state else torch.zeros_like(self.others)
         return now, self.vector(self.correction(output))
 

@@ -130,13 +130,12 @@ class Solver:
 
         neural = bool(self.weights and len(system.values) and (self.trust.steers or self.trust.state))
         steers = neural and self.trust.steers
-        weights = system.solve(system.values, ROUGH * self.error if steers else tolerance)
-        states = system.states(weights)
+        weights, states = system.solution(system.values, ROUGH * self.error if steers else tolerance)
         if neural:
             stepper = Stepper(system, states, self.prior_for(geometry), self.error).trusting(self.trust)
             first = stepper.start(system, weights, states)
             last, correction = stepper.solve(self._loaded(Network(), like), system, first, tolerance)
             if steers:
-                system, states = last.system, last.system.states(last.weights)
+                system, states = last.system, last.states
             states[0] += correction
         return Posterior(system, states, *common)
