@@ -240,8 +240,8 @@ def _prepare(
     target, device = inputs.target, device_name(device)
     patch_sizes(target, patch)
     if not inputs.lazy:
-        # The fields, and their copies with the land masked.
-        require_memory(2 * layers * math.prod(target.shape) * np.dtype(target.dtype).itemsize, "The result")
+        # The fields, the patches' pieces of them, and their copies with the land masked.
+        require_memory(3 * layers * math.prod(target.shape) * np.dtype(target.dtype).itemsize, "The result")
     model, origin = model_at_hand(obj, target, model)
     model = model or fit_inputs(inputs, FitOptions(device=device), own_values)
     plan = plan_for(inputs, model, patch, device)
