@@ -22,7 +22,7 @@ from xspde.prior.stationary import scales, unit_tensor, waves
 from xspde.solvers.solver import Solver
 
 FORMAT_VERSION = 1
-COMPONENTS = ("main", "broad", "background", "local background")
+COMPONENTS = ("main", "broad", "background", "local background", "land-sea", "lasting land-sea")
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -44,8 +44,8 @@ class Window:
 class Geometry:
     """The whole horizontal grid and the length of a time step.
 
-    `dy` and `dx` are the cells' sizes in metres (positive, also at a pole), `latitude` is in degrees, and `sea` is
-    false on cells that nothing may cross. All four have the shape (y, x), and may be broadcast views.
+    `dy` and `dx` are the cells' sizes in metres (positive, also at a pole), `latitude` and `longitude` are in
+    degrees, and `sea` is false on cells that nothing may cross. All have the shape (y, x), and may be broadcast views.
     """
 
     step: float
@@ -54,6 +54,7 @@ class Geometry:
     sea: NDArray[np.bool_]
     latitude: Floats | None = None
     periodic: bool = False
+    longitude: Floats | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

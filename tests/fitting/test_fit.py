@@ -11,13 +11,13 @@ import xspde
 from xspde import tutorial
 from xspde.fitting import FitOptions, fit_solver, sampling
 from xspde.fitting.assessment import _shares
-from xspde.fitting.budget import Budget
 from xspde.fitting.calibration import for_floor
-from xspde.fitting.filtered import with_shared_noise
 from xspde.fitting.gaps import TARGETS, draw_problems, withhold
 from xspde.fitting.learner import Learner
+from xspde.prior.continents import contrast
 from xspde.prior.stationary import Component
 from xspde.problem import Geometry, Points, Sample, Window
+from xspde.solvers.solver import Solver
 from xspde.tutorial import patterns
 
 VELOCITY = 0.12, -0.08
@@ -172,15 +172,28 @@ def test_noise_that_neighbours_on_a_track_share_is_found(filtered):
     rng, shape = np.random.default_rng(0), (12, 40, 40)
     position = patterns.tracks(shape, rng, satellites=6)
     sample = sample_of(position, shape)
-    solver = solver_of(Component(1.0, 0.1, 3.0, 1.5, 2), drift=(0.0, 0.0), error=0.4)
-    solver = replace(solver, noise={"track": 0.04}, pooled_noise=0.04)
-    empty = sample.points[:0]
-    field = solver.condition(sample.geometry, sample.window, empty, 0.0).members(range(1))[0]
-    noise = rng.standard_normal(len(position))
-    value = sampling.read(field, position) + (0.7 * gaussian_filter1d(noise, 2) if filtered else 0.04 * noise)
-    sample = replace(sample, points=Points.of(position, value, "track"))
-    found = with_shared_noise(solver, [sample], rng, torch.empty(0), Budget()).pooled_noise
-    assert 0.15 < found < 0.6 if filtered else found == 0.04
+    solver = solver_of(Component(1.0, 0.05, 3.0, 2.5, 2), drift=(0.0, 0.0))
+    field = solver.condition(sample.geometry, sample.window, sample.points[:0], 0.0).members(range(1))[0]
+    noise = gaussian_filter1d(rng.standard_normal(len(position)), 2 if filtered else 0.1)
+    points = Points.of(position, sampling.read(field, position) + 0.25 * noise / noise.std(), "track")
+    found, _ = fit_solver([replace(sample, points=points)], FitOptions(method="exact", order=2))
+    assert found.pooled_noise * found.scale == pytest.approx(0.25, rel=0.25)
+    assert (found.passes.std * found.scale if found.passes else 0) == pytest.approx(0.25 * filtered, abs=0.07)
+    assert Solver.from_settings(found.settings(), {}).passes == found.passes
+
+
+@pytest.mark.parametrize("warmer", [3.0, 0.0])
+def test_stations_show_whether_land_differs_from_sea(warmer):
+    rng, truth = np.random.default_rng(0), tutorial.drifting(8, 32, velocity=(0, 0))
+    truth = truth.assign_coords(lat=np.linspace(37, 44.75, 32), lon=np.linspace(8, 17.3, 32))
+    latitude, longitude = np.meshgrid(truth.lat, truth.lon, indexing="ij")
+    italy = contrast(Geometry(1.0, *[latitude] * 4, longitude=longitude), tuple(np.indices((32, 32))), 26e3)
+    truth = truth / truth.std() + warmer * italy * rng.normal(1, 0.5, (8, 1, 1))
+    obs = tutorial.stations(truth, count=70, dropout=0, noise=0.05)
+    model = truth.spde.fit(obs, method="exact", order=1)
+    assert ("land-sea" in model.parameters.component) == bool(warmer)
+    if warmer:
+        assert rms(truth.spde.interpolate(obs, model=model) - truth) < 0.7
 
 
 def test_the_spread_is_widened_by_what_a_floor_takes_from_it():

@@ -6,12 +6,15 @@ import torch
 from scipy.ndimage import map_coordinates
 from solvers.problems import MAIN, OTHERS, patch, solver_of
 
+from xspde.prior.continents import contrast_at
+from xspde.prior.passes import PassNoise
 from xspde.prior.stationary import Component, Kernel
 from xspde.problem import Points
 from xspde.solvers import conjugate
 from xspde.solvers.preconditioner import in_sight
 
 DOUBLE = torch.empty(0, dtype=torch.float64)
+COASTAL = [replace(component, std=2 * component.std, coastal=True) for component in OTHERS]
 
 
 def dense_posterior(system, window):
@@ -24,14 +27,27 @@ def dense_posterior(system, window):
         reads.append(read(basis))
         shows.append(term.on_window(basis, window).flatten(1).T)
     read, show = torch.cat(reads, 1), torch.cat(shows, 1)
-    gain = torch.linalg.solve(torch.block_diag(*precisions) + read.T @ (read / system.variance), show.T).T
-    return (gain @ read.T @ (system.values / system.variance)).view(window.shape).numpy(), (gain @ show.T).numpy()
+    noise = system.variance[:, 0].diag()
+    if shared := system.evidence.shared:
+        noise += torch.from_numpy((shared.matrix @ shared.matrix.T).toarray())
+    weighed = torch.linalg.solve(noise, read)
+    gain = torch.linalg.solve(torch.block_diag(*precisions) + read.T @ weighed, show.T).T
+    return (gain @ weighed.T @ system.values).view(window.shape).numpy(), (gain @ show.T).numpy()
 
 
-@pytest.fixture(scope="module")
-def case():
+def at_dover(geometry):
+    rows, columns = np.indices(geometry.shape) - np.reshape(geometry.shape, (2, 1, 1)) / 2
+    return replace(geometry, latitude=51 + 0.09 * rows, longitude=1.4 + 0.14 * columns)
+
+
+@pytest.fixture(scope="module", params=["plain", "filtered tracks at a coast"])
+def case(request):
     geometry, window, points = patch()
     solver = solver_of(error=0.02)
+    if request.param != "plain":
+        position = np.c_[np.arange(60) // 12 * 0.9 + np.arange(60) * 1e-4, points.position[:, 1:]]
+        geometry, points = at_dover(geometry), Points.of(position, points.value, "track")
+        solver = replace(solver_of(MAIN, *COASTAL, error=0.02, passes=PassNoise(0.55, 2.0)), noise={"track": 0.6})
     system = solver.system(geometry, window, points, 0.0, DOUBLE)
     mean, covariance = dense_posterior(system, window)
     sea = np.broadcast_to(geometry.sea, window.shape)
@@ -94,16 +110,21 @@ def test_the_prior_has_level_variance_at_edges_coasts_and_the_first_step(compone
     np.testing.assert_allclose(variance[5:].sqrt(), 1, atol=0.2)
 
 
-@pytest.mark.parametrize("main", [MAIN, Component(1.0, 0.15, 4.0, 1.0, 2, factor=2)], ids=["rough", "smooth"])
-def test_the_kernel_that_is_fitted_is_the_covariance_that_is_solved(main):
+@pytest.mark.parametrize(
+    "components",
+    [(MAIN, *OTHERS), (Component(1.0, 0.15, 4.0, 1.0, 2, factor=2), *OTHERS), (MAIN, *COASTAL)],
+    ids=["rough", "smooth", "coastal"],
+)
+def test_the_kernel_that_is_fitted_is_the_covariance_that_is_solved(components):
     geometry, window, points = patch((8, 40, 40), count=0, land=False)
-    solver = solver_of(main, *OTHERS, drift=(0.5, -1.0))
+    geometry, solver = at_dover(geometry), solver_of(*components, drift=(0.5, -1.0))
     probes = np.random.default_rng(0).integers((1, 14, 14), (7, 26, 26), (40, 3)).astype(float)
     solved = 0
     for term in solver.system(geometry, window, points, 0.0, DOUBLE).terms:
         read = term.reader(probes)
         solved += read(term.spde.covariance(read.transposed(torch.eye(40).double())))
-    fitted = Kernel(solver.prior, DOUBLE)(torch.from_numpy(probes)[None])[0]
+    contrast = torch.from_numpy(contrast_at(geometry, probes, solver.unit))
+    fitted = Kernel(solver.prior, DOUBLE)(torch.from_numpy(probes)[None], contrast=contrast[None])[0]
     assert (solved - fitted).abs().max() < 0.1 * fitted[0, 0]
 
 

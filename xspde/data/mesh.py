@@ -49,10 +49,6 @@ class Mesh:
         return fill_nearest(np.where(size > DEGENERATE * np.nanmedian(size), size, np.nan))
 
     @property
-    def latitude(self) -> Floats:
-        return fill_nearest(np.rad2deg(np.arcsin(self.centres[..., 2].clip(-1, 1))))
-
-    @property
     def angle(self) -> Floats:
         """The angle from east to the grid's x direction, anticlockwise, in radians."""
         lon = np.arctan2(self.centres[..., 1], self.centres[..., 0])

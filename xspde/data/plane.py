@@ -11,7 +11,7 @@ from dask.base import tokenize
 
 from xspde.data import units
 from xspde.data.fields import Field
-from xspde.data.layout import Order, fractional_index
+from xspde.data.layout import Order, fill_nearest, fractional_index
 from xspde.data.mesh import EARTH_RADIUS, Mesh, centres_of, orient
 from xspde.problem import Floats
 
@@ -62,10 +62,12 @@ class Plane:
         return np.broadcast_to(dy, shape), np.broadcast_to(dx, shape)
 
     @cached_property
-    def latitude(self) -> Floats | None:
-        if self.geographic and self.y is not None:
-            return np.broadcast_to(self.y[:, None], self.shape)
-        return None if self.mesh is None else self.mesh.latitude
+    def degrees(self) -> tuple[Floats, Floats] | tuple[None, None]:
+        """The cells' latitudes and longitudes, if they are known."""
+        if not self.on_globe:
+            return None, None
+        latitude, longitude = self.centres()
+        return (fill_nearest(latitude), fill_nearest(longitude)) if self.mesh else (latitude, longitude)
 
     @property
     def angle(self) -> Floats | None:

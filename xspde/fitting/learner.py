@@ -124,7 +124,7 @@ class Learner:
                         pull = targets.reader.transposed(
                             recording.errors[-1][:, None] * (2 / len(targets.noise) / scale)
                         )
-                        left = system.values - system.observe(now.states) - system.variance * weights
+                        left = system.values - system.predicted(weights, now.states)
                     if left.square().mean().sqrt() > UNSOLVED * episode.tolerance:
                         # Its errors would be the solver's, and teach the network nonsense.
                         recording.errors.pop()

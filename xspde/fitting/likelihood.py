@@ -12,6 +12,8 @@ from torch import Tensor
 from xspde.fitting.gaps import TARGETS, draw_problems
 from xspde.fitting.moments import Moments
 from xspde.fitting.unknowns import Family, Limits, Unknowns
+from xspde.prior import passes
+from xspde.prior.continents import contrast_at
 from xspde.prior.stationary import Kernel, Stationary, scales
 from xspde.problem import Sample
 
@@ -26,16 +28,21 @@ ERROR_WEIGHT = 0.5
 # Stations at fewer places than this are too few for the squared error, which their worst handful would rule. The
 # likelihood alone fits them, and takes this many times as long to settle.
 FEW_PLACES, SLOWER = 500, 3
+# The contrast of land and sea is kept if it lowers the held-out loss by this much.
+COASTAL_MARGIN = 0.03
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Prediction problems as tensors (problems, neighbours + TARGETS). `error` is NaN where the noise is unknown."""
+    """Prediction problems as tensors (problems, neighbours + TARGETS). `error` is NaN where the noise is unknown.
+    `contrast` is that of land and sea, and `lag` is the time in the pass noise's memories, NaN off the tracks."""
 
     offset: Tensor
     value: Tensor
     error: Tensor
     source: Tensor
+    contrast: Tensor
+    lag: Tensor
     used: Tensor
 
     def __len__(self) -> int:
@@ -55,10 +62,17 @@ class StationaryFit:
     error: float
     gap: float
     spread: float
+    passes: passes.PassNoise | None
 
 
 def _problems(
-    samples: list[Sample], unit: float, metric: tuple[float, float], count: int, rng: np.random.Generator, like: Tensor
+    samples: list[Sample],
+    unit: float,
+    metric: tuple[float, float],
+    count: int,
+    rng: np.random.Generator,
+    like: Tensor,
+    coastal: bool,
 ) -> tuple[Batch, float]:
     columns, gaps = [], []
     for sample in samples:
@@ -66,19 +80,27 @@ def _problems(
         assert points is not None
         drawn = draw_problems(sample, unit, metric, min(math.ceil(count / len(samples)), 8 * len(points)), rng)
         used, value = drawn.index >= 0, points.value - points.value.mean()
-        taken = (v[drawn.index] for v in (points.error, points.source.astype(np.int64)))
-        columns.append((drawn.offset * used[..., None], value[drawn.index] * used, *taken, used))
+        contrast = contrast_at(sample.geometry, points.position, unit) if coastal else np.zeros(len(points))
+        taken = (v[drawn.index] for v in (points.error, points.source.astype(np.int64), contrast))
+        offset = drawn.offset * used[..., None]
+        lag = np.where(passes.on_passes(points)[drawn.index], offset[..., 0], np.nan) * sample.geometry.step
+        columns.append((offset, value[drawn.index] * used, *taken, lag / passes.MEMORY, used))
         gaps.append(drawn.gap)
     order = rng.permutation(sum(len(column[0]) for column in columns))
     tensors = (torch.from_numpy(np.concatenate(parts)[order]) for parts in zip(*columns, strict=True))
     return Batch(*(t.to(like) if t.is_floating_point() else t.to(like.device) for t in tensors)), float(np.mean(gaps))
 
 
-def predict(kernel: Kernel, noise: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+def predict(kernel: Kernel, unknowns: Unknowns, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
     """The targets' mean negative log-likelihood, their mean squared error, and its predicted value."""
-    unknown = batch.error.isnan()
+    unknown, noise = batch.error.isnan(), unknowns.noise().to(batch.value)
     variance = torch.where(unknown, noise[batch.source], batch.error.nan_to_num().clamp(min=1e-3)) ** 2
-    covariance = kernel(batch.offset).contiguous() * (batch.used[:, None] & batch.used[:, :, None])
+    covariance = kernel(batch.offset, contrast=batch.contrast).contiguous()
+    if unknowns.limits.passes:
+        std, length = unknowns.pass_noise().to(noise)
+        scaled = torch.cat([batch.lag.nan_to_num()[..., None], batch.offset[..., 1:] / length], 2)
+        covariance = covariance + passes.covariance(scaled, std * batch.lag.isfinite())
+    covariance = covariance * (batch.used[:, None] & batch.used[:, :, None])
     covariance = covariance + torch.diag_embed(
         torch.where(batch.used, variance, 1) + 3e-6 * covariance[:, -TARGETS, -TARGETS, None]
     )
@@ -103,8 +125,8 @@ def predict(kernel: Kernel, noise: Tensor, batch: Batch) -> tuple[Tensor, Tensor
 def _score(unknowns: Unknowns, batch: Batch, like: Tensor, weight: float) -> tuple[float, float, float]:
     """The loss, the error, and the error over its prediction."""
     with torch.no_grad():
-        kernel, noise = Kernel(unknowns.prior(), like), unknowns.noise().to(like)
-        parts = [torch.stack(predict(kernel, noise, batch[i : i + 200])) for i in range(0, len(batch), 200)]
+        kernel = Kernel(unknowns.prior(), like)
+        parts = [torch.stack(predict(kernel, unknowns, batch[i : i + 200])) for i in range(0, len(batch), 200)]
     likelihood, squared, predicted = torch.stack(parts).mean(0).tolist()
     error = math.sqrt(max(squared, 1e-12))
     return (
@@ -132,7 +154,7 @@ def _descend(
             return
         rows = (torch.arange(min(BATCH, len(batch)), device=like.device) + step * BATCH) % len(batch)
         kernel = Kernel(unknowns.prior(), like)
-        likelihood, squared, _ = predict(kernel, unknowns.noise().to(like), batch[rows])
+        likelihood, squared, _ = predict(kernel, unknowns, batch[rows])
         typical = squared.detach() if typical is None else torch.lerp(typical, squared.detach(), 0.15)
         loss = (
             (1 - weight) * likelihood
@@ -171,24 +193,34 @@ def fit_stationary(
     descend = partial(_descend, go_on=go_on, moments=moments, weight=weight)
     score = partial(_score, like=like, weight=weight)
     limits = Limits.of(samples, unit)
+    if moments:
+        limits = replace(limits, passes=False)
     metric = limits.first_guess
-    unknowns = Unknowns.start(families[0], limits, *metric)
-    batch, _ = _problems(samples, unit, metric, SCOUTING[0], rng, like)
+    unknowns = Unknowns.start(families[0], limits)
+    batch, _ = _problems(samples, unit, metric, SCOUTING[0], rng, like, limits.coastal)
     descend(unknowns, batch, SCOUTING[1], 0.3)
     metric = tuple(np.clip(scales(unknowns.frozen().main), (1, 2), (30, 60)))
 
-    batch, gap = _problems(samples, unit, metric, round(effort * CHOOSING[0]), rng, like)
+    batch, gap = _problems(samples, unit, metric, round(effort * CHOOSING[0]), rng, like, limits.coastal)
     split = int(len(batch) * HELD_OUT)
     held_out, training = batch[:split], batch[split:]
     limits = replace(limits, error=score(unknowns, held_out)[1], length=metric[1])
     candidates = [unknowns.as_family(family, limits) for family in families]
     for candidate in candidates:
         descend(candidate, training, round(effort * CHOOSING[1]), 0.2)
-    (_, error, _), best = min(((score(c, held_out), c) for c in candidates), key=lambda pair: pair[0])
+    (loss, error, _), best = min(((score(c, held_out), c) for c in candidates), key=lambda pair: pair[0])
+    if limits.coastal:
+        plain = unknowns.as_family(best.family, limits).without("coastal")
+        descend(plain, training, round(effort * CHOOSING[1]), 0.2)
+        best = plain if score(plain, held_out)[0] < loss + COASTAL_MARGIN else best
+    # Shared noise slows the solver, and below the white noise it changes no map.
+    if limits.passes and best.pass_noise()[0] < best.noise().min():
+        best = best.without("passes")
 
     best = best.on_lattices(error)
     descend(best, training[torch.arange(len(training) - 1, -1, -1)], round(effort * polishing), 0.08)
     error, spread = score(best, held_out)[1], score(best, batch)[2]
+    shared = passes.PassNoise(*best.pass_noise().tolist()) if best.limits.passes else None
     return StationaryFit(
-        best.frozen(), tuple(best.noise().tolist()), max(error, 1e-3), gap, float(np.clip(spread, 0.5, 2))
+        best.frozen(), tuple(best.noise().tolist()), max(error, 1e-3), gap, float(np.clip(spread, 0.5, 2)), shared
     )

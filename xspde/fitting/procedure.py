@@ -11,12 +11,12 @@ from xspde.fitting.budget import Budget
 from xspde.fitting.calibration import calibrate
 from xspde.fitting.checkpoint import Checkpoint
 from xspde.fitting.episode import Episode
-from xspde.fitting.filtered import with_shared_noise
 from xspde.fitting.likelihood import fit_stationary
 from xspde.fitting.moments import Moments
 from xspde.fitting.options import FitOptions, Report
 from xspde.fitting.paper import train_paper
 from xspde.fitting.training import Data, train
+from xspde.prior.passes import on_passes
 from xspde.problem import Points, Sample, Window
 from xspde.solvers.device import computing, prototype
 from xspde.solvers.solver import Solver
@@ -64,13 +64,16 @@ def stationary_solver(
     moments = Moments.of(gap_free, unit, scale, rng, like) if gap_free else None
     fit = fit_stationary(scaled, unit, options.families(), rng, like, budget.tick, effort, moments)
     each = np.where(np.isnan(joined.error), np.array(fit.noise)[joined.source], joined.error)
+    if fit.passes:
+        each = np.hypot(each, fit.passes.std * on_passes(joined))
     noise = {
         label: float(np.sqrt(np.mean(each[joined.source == i] ** 2)))
         for i, label in enumerate(joined.sources)
         if (joined.source == i).any()
     }
     pooled = float(np.sqrt(np.mean(each**2)))
-    return Solver(fit.prior, unit, float(geometry.step), scale, noise, pooled, fit.error, fit.gap, fit.spread, floor)
+    step = float(geometry.step)
+    return Solver(fit.prior, unit, step, scale, noise, pooled, fit.error, fit.gap, fit.spread, floor, fit.passes)
 
 
 def _in_order(points: Points) -> Points:
@@ -113,8 +116,6 @@ def fit_solver(samples: list[Sample], options: FitOptions) -> tuple[Solver, Repo
             solver = Solver.from_settings(saved["solver"], {})
         else:
             solver = stationary_solver(observed, options, rng, like, budget, gap_free=samples if supervised else None)
-            if not supervised:
-                solver = with_shared_noise(solver, usable, rng, like, budget)
             saving.write({"solver": solver.settings()})
         count = sum(len(sample.points or ()) for sample in observed)
         report = Report(options.method, supervised, count, solver.error * solver.scale)

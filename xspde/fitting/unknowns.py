@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from xspde.prior.continents import contrast_at
+from xspde.prior.passes import has_passes
 from xspde.prior.stationary import Component, Stationary, scales, wavenumbers, waves
 from xspde.problem import Sample
 
@@ -18,8 +21,8 @@ QUIETEST = 0.1
 UNRESOLVED = 0.02
 # Left free, the broad component takes over eddies that the network can steer only in the main one.
 BROADER = 2.5
-STD = (0.002, 3)
-MAIN, BROAD, STATIC, SHAPE, NOISE = slice(0, 4), slice(4, 8), slice(8, 12), slice(12, 16), slice(16, None)
+# Land and sea are told apart where this share of the observations is on land, and their contrast varies this much.
+ASHORE, VARIED = 0.1, 0.2
 
 
 @dataclass(frozen=True)
@@ -33,11 +36,14 @@ class Family:
 @dataclass(frozen=True)
 class Limits:
     """What the data can tell: their extent in cells, their period in steps, and once they are known the map's
-    error and the main component's correlation length."""
+    error and the main component's correlation length. `coastal` data feel both land and sea, and `passes` is true
+    if some lie on tracks."""
 
     extent: float
     period: float
     sources: int
+    coastal: bool
+    passes: bool
     error: float = 0.03
     length: float = 5.0
 
@@ -45,7 +51,11 @@ class Limits:
     def of(cls, samples: list[Sample], unit: float) -> "Limits":
         points = [sample.points for sample in samples if sample.points is not None]
         period = max(np.ptp(p.position[:, 0]) for p in points)
-        return cls(max(16, *(max(s.window.shape[1:]) for s in samples)), float(period), len(points[0].sources))
+        extent = max(16, *(max(s.window.shape[1:]) for s in samples))
+        some = [(s.geometry, s.points.position[:: len(s.points) // 20_000 + 1]) for s in samples if s.points]
+        contrast = np.concatenate([contrast_at(geometry, position, unit) for geometry, position in some])
+        coastal = bool(np.mean(contrast > 0.3) > ASHORE and contrast.std() > VARIED)
+        return cls(extent, float(period), len(points[0].sources), coastal, any(map(has_passes, points)))
 
     @property
     def first_guess(self) -> tuple[float, float]:
@@ -58,60 +68,71 @@ class Unknowns:
 
     family: Family
     limits: Limits
-    layout: tuple[tuple[int, int], ...] = ((1, 1),) * 4
+    layout: tuple[tuple[int, int], ...] = ((1, 1),) * 6
     free: Tensor = field(default_factory=lambda: torch.zeros(0))
     home: Tensor = field(default_factory=lambda: torch.zeros(0))
 
-    def _bounds(self) -> tuple[Tensor, Tensor]:
-        limits, (main, broad, *_) = self.limits, self.layout
-        extent, quietest = limits.extent, max(QUIETEST * limits.error, 1e-3)
-        broadest = min(BROADER * limits.length, extent / 2)
+    @cached_property
+    def _ranges(self) -> dict[str, list[tuple[float, float, float]]]:
+        """The least, the first guess and the most, for each group of parameters that these data call for.
+
+        A moving component has a std, a rate, a length and a colour, and a static one a std and a colour.
+        """
+        limits, finest = self.limits, self.layout[0][0]
+        (time, length), extent = limits.first_guess, limits.extent
+        broadest, rate = min(BROADER * limits.length, extent / 2), 0.5 / time
         # What hardly changes over the data's period cannot be told from the background, and is dear to spin up.
         slowest = 0.2 / (limits.period + 0.04)
-        slowest_broad = 0.005 if broad[0] == 1 else 2 * SLOWEST_MAIN / broad[1]
-        ranges = [
-            *(
-                STD,
-                (max(SLOWEST_MAIN, slowest), 20),
-                (0.3, min(40 * main[0], extent)),
-                (0.1, min(20 * main[0], extent)),
-            ),
-            *(STD, (max(slowest_broad, slowest), 10), (2, 2 * extent), (broadest, extent)),
-            *(STD, (broadest, extent), STD, (0.5, broadest)),
-        ]
-        shape = [(-1.5, 1.5), (-1.0, 1.0), (-6.0, 6.0), (-6.0, 6.0)]
-        noise = [(math.log(quietest), math.log(2))] * self.limits.sources
-        low, high = torch.tensor([*np.log(ranges).tolist(), *shape, *noise], dtype=torch.float64).T
-        return low, high
+
+        def std(guess: float) -> tuple[float, float, float]:
+            return 0.002, guess, 3
+
+        def broad(guess: float, factor: int, stride: int) -> list[tuple[float, float, float]]:
+            least = max(0.005 if factor == 1 else 2 * SLOWEST_MAIN / stride, slowest)
+            return [std(guess), (least, rate, 10), (2, 3 * length, 2 * extent), (broadest, 4 * length, extent)]
+
+        ranges: dict[str, list[tuple[float, float, float]]] = {
+            "main": [
+                std(0.4),
+                (max(SLOWEST_MAIN, slowest), rate, 20),
+                (0.3, 0.7 * length, min(40 * finest, extent)),
+                (0.1, 0.25 * length, min(20 * finest, extent)),
+            ],
+            "broad": broad(0.25, *self.layout[1]),
+            "far": [std(0.4), (broadest, 5 * length, extent)],
+            "near": [std(0.15), (0.5, 0.4 * length, broadest)],
+            "shape": [(-1.5, 0, 1.5), (-1, 0, 1), (-6, 0, 6), (-6, 0, 6)],
+            "noise": [(max(QUIETEST * limits.error, 1e-3), 0.08, 2)] * limits.sources,
+        }
+        if limits.coastal:
+            ranges["coastal"] = broad(0.15, *self.layout[4])
+            ranges["lasting"] = [std(0.15), (broadest, 5 * length, extent)]
+        if limits.passes:
+            ranges["passes"] = [std(0.08), (0.3, 1.0, max(limits.length / 2, 1))]
+        return ranges
+
+    @cached_property
+    def _bounds(self) -> Tensor:
+        rows = [np.array(group) if name == "shape" else np.log(group) for name, group in self._ranges.items()]
+        return torch.from_numpy(np.concatenate(rows)).T
 
     def _values(self) -> Tensor:
-        low, high = self._bounds()
+        low, _, high = self._bounds
         return low + (high - low) * (4 * self.free / (high - low)).sigmoid()
 
+    def _groups(self) -> dict[str, Tensor]:
+        parts = zip(self._ranges, self._values().split(list(map(len, self._ranges.values()))), strict=True)
+        return {name: values if name == "shape" else values.exp() for name, values in parts}
+
     def _at(self, values: Tensor) -> "Unknowns":
-        low, high = self._bounds()
+        low, _, high = self._bounds
         free = ((values.detach() - low) / (high - low)).clamp(0.03, 0.97).logit() * (high - low) / 4
         return replace(self, free=free.requires_grad_(), home=self.home if len(self.home) else values)
 
     @classmethod
-    def start(cls, family: Family, limits: Limits, time: float, length: float) -> "Unknowns":
-        rate = 0.5 / time
-        sizes = [
-            0.4,
-            rate,
-            0.7 * length,
-            0.25 * length,
-            0.25,
-            rate,
-            3 * length,
-            4 * length,
-            0.4,
-            5 * length,
-            0.15,
-            0.4 * length,
-        ]
-        values = [*map(math.log, sizes), 0, 0, 0, 0, *[math.log(0.08)] * limits.sources]
-        return cls(family, limits)._at(torch.tensor(values, dtype=torch.float64))
+    def start(cls, family: Family, limits: Limits) -> "Unknowns":
+        unknowns = cls(family, limits)
+        return unknowns._at(unknowns._bounds[1])
 
     def as_family(self, family: Family, limits: Limits) -> "Unknowns":
         """A start for another family, with like scales."""
@@ -120,41 +141,58 @@ class Unknowns:
         values[2] -= math.log(1.3) * (family.order - self.family.order)
         return replace(self, family=family, limits=limits)._at(values)
 
+    def without(self, group: str) -> "Unknowns":
+        """With the "coastal" components or the noise of "passes" left out."""
+        fewer = replace(self, limits=replace(self.limits, **{group: False}))
+        kept = torch.tensor([name in fewer._ranges for name, group in self._ranges.items() for _ in group])
+        return replace(fewer, free=self.free.detach()[kept].requires_grad_(), home=self.home[kept])
+
     def on_lattices(self, error: float) -> "Unknowns":
         """With each component on the coarsest lattice that resolves it, given the map's error."""
         prior = self.frozen()
-        main, broad, far, near = prior.components
-        stride = int(np.clip(2 ** math.floor(math.log2(max(0.3 / broad.rate, 1))), 1, 32))
+        main, broad, far, near, *coastal = prior.components
         finest, speed = _factor(main, error, 1, 4), max(map(abs, prior.drift))
         # Carrying a field between a coarse lattice's cells blurs it, which must not outweigh its own diffusion.
         while finest > 1 and min(speed, finest / 2) * max(finest - speed, finest / 2) / 2 > main.rate * main.length**2:
             finest //= 2
+
+        def wide(component: Component) -> tuple[int, int]:
+            if not component.order:
+                return _factor(component, error, finest, 8), 1
+            stride = int(np.clip(2 ** math.floor(math.log2(max(0.3 / component.rate, 1))), 1, 32))
+            return _factor(component, error, 2, 8), stride
+
         # The preconditioner cannot follow the aliasing of a rough static map on a coarser lattice than the main one.
-        factors = finest, _factor(broad, error, 2, 8), _factor(far, error, 1, 8), _factor(near, error, 1, finest)
-        layout = tuple(zip(factors, (1, stride, 1, 1), strict=True))
+        layout = (finest, 1), wide(broad), wide(far), (_factor(near, error, 1, finest), 1), *map(wide, coastal)
         return replace(self, layout=layout, limits=replace(self.limits, error=error))._at(self._values())
 
     def prior(self) -> Stationary:
-        return self._assemble(list(self._values()[: NOISE.start]), list(self._values().exp()))
+        return self._assemble({name: list(values) for name, values in self._groups().items()})
 
     def frozen(self) -> Stationary:
         """The prior in plain floats."""
-        return self._assemble(self._values().tolist(), self._values().exp().tolist())
+        return self._assemble({name: values.tolist() for name, values in self._groups().items()})
 
-    def _assemble(self, values: list, sizes: list) -> Stationary:
-        std, colour, local_std, local_colour = sizes[STATIC]
-        rows: tuple[list, ...] = (
-            [*sizes[MAIN], self.family.order, self.family.alpha],
-            [*sizes[BROAD], 2, 2.0],
-            [std, 1.0, 1.0, colour, 0, 2.0],
-            [local_std, 1.0, 1.0, local_colour, 0, 2.0],
-        )
-        components = tuple(Component(*row + list(lattice)) for row, lattice in zip(rows, self.layout, strict=True))
-        stretch, skew, north, east = values[SHAPE]
-        return Stationary(components, stretch, skew, (north, east))
+    def _assemble(self, groups: dict[str, list]) -> Stationary:
+        def static(name: str) -> list:
+            std, colour = groups[name]
+            return [std, 1.0, 1.0, colour, 0, 2.0]
+
+        rows: list[list] = [[*groups["main"], self.family.order, self.family.alpha], [*groups["broad"], 2, 2.0]]
+        rows += [static("far"), static("near")]
+        if self.limits.coastal:
+            rows += [[*groups["coastal"], 2, 2.0], static("lasting")]
+        rows = [[*row, *self.layout[i], i >= 4] for i, row in enumerate(rows)]
+        stretch, skew, north, east = groups["shape"]
+        return Stationary(tuple(Component(*row) for row in rows), stretch, skew, (north, east))
 
     def noise(self) -> Tensor:
-        return self._values()[NOISE].exp()
+        """Each source's white noise."""
+        return self._groups()["noise"]
+
+    def pass_noise(self) -> Tensor:
+        """The std and the length of the noise that a pass shares."""
+        return self._groups()["passes"]
 
     def penalty(self, problems: int) -> Tensor:
         """A weak pull towards the first guess, which settles whatever few data leave open."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from xspde.prior.coarsening import Mesh, halve
+from xspde.prior.continents import contrast
 from xspde.prior.dissection import Dissection
 from xspde.problem import Floats, Geometry, Window
 
@@ -20,10 +21,12 @@ class Lattice:
     """Every `factor`-th cell of the rows and columns of `window`, aligned with the whole grid.
 
     Lengths count in `unit` metres. Fields are images (..., y, x) or vectors (..., slots) in elimination order, and
-    tensors take the type and device of `like`.
+    tensors take the type and device of `like`. With `coastal`, a field is read times the contrast of land and sea.
     """
 
-    def __init__(self, geometry: Geometry, window: Window, factor: int, unit: float, like: Tensor) -> None:
+    def __init__(
+        self, geometry: Geometry, window: Window, factor: int, unit: float, like: Tensor, coastal: bool = False
+    ) -> None:
         self.factor, self.like = factor, like
         self.rows, self.columns = (
             np.arange(start // factor, max(-(-stop // factor), start // factor + 2))
@@ -36,7 +39,8 @@ class Lattice:
         )
         self.fine_sea = geometry.sea[fine]
         self.mesh = Mesh.of(self.fine_sea)
-        refine = scipy.sparse.diags_array(self.fine_sea.ravel() * 1.0).tocsr()
+        weights = self.fine_sea * (contrast(geometry, fine, unit) if coastal else 1.0)
+        refine = scipy.sparse.diags_array(weights.ravel()).tocsr()
         for _ in range(factor.bit_length() - 1):
             self.mesh, interpolate = halve(self.mesh)
             refine = refine @ interpolate

@@ -28,7 +28,10 @@ NEAR = 0.5
 
 @dataclass(frozen=True)
 class Component:
-    """One SPDE of the sum. `order=0` is a static map. It is solved on every `factor`-th cell and `stride`-th step."""
+    """One SPDE of the sum. `order=0` is a static map. It is solved on every `factor`-th cell and `stride`-th step.
+
+    A `coastal` one is half the difference between land and sea: it is added over land, and taken away over the sea.
+    """
 
     std: Number
     rate: Number
@@ -38,6 +41,7 @@ class Component:
     alpha: float = 2.0
     factor: int = 1
     stride: int = 1
+    coastal: bool = False
 
 
 @dataclass(frozen=True)
@@ -145,8 +149,11 @@ class Kernel:
     """The stationary covariance between nearby points, looked up in tables."""
 
     def __init__(self, prior: Stationary, like: Tensor) -> None:
-        others = sum(map(_spectra, prior.components[1:]), torch.zeros(LAGS, WAVES, dtype=torch.float64))
-        self._tables = (torch.stack([_spectra(prior.main, prior.drift), others]) @ _hankel()).to(like)[:, None]
+        spectra = [_spectra(prior.main, prior.drift), torch.zeros(LAGS, WAVES, dtype=torch.float64)]
+        spectra[1] = sum((_spectra(c) for c in prior.components[1:] if not c.coastal), spectra[1])
+        if coastal := [_spectra(c) for c in prior.components if c.coastal]:
+            spectra.append(torch.stack(coastal).sum(0))
+        self._tables = (torch.stack(spectra) @ _hankel()).to(like)[:, None]
         self._tensor = unit_tensor(*(torch.as_tensor(v).to(like) for v in (prior.stretch, prior.skew)))
         self._drift = torch.stack([torch.as_tensor(d).to(like) for d in prior.drift])
 
@@ -156,11 +163,13 @@ class Kernel:
         root = xx.sqrt()
         return torch.stack([root * space[..., 0] - xy / root * space[..., 1], space[..., 1] / root], -1)
 
-    def __call__(self, position: Tensor, moved: Tensor | None = None, scale: Tensor | None = None) -> Tensor:
+    def __call__(
+        self, position: Tensor, moved: Tensor | None = None, scale: Tensor | None = None, contrast: Tensor | None = None
+    ) -> Tensor:
         """Covariance matrices (groups, n, n) of positions (groups, n, 3).
 
-        `moved` (groups, n, 2) replaces the main component's positions by where the flow has them at one time, and
-        `scale` (groups, n) multiplies the main component.
+        `moved` (groups, n, 2) replaces the main component's positions by where the flow has them at one time.
+        `scale` (groups, n) multiplies the main component, and `contrast` (groups, n) the coastal ones.
         """
         count = position.shape[1]
         row, column = torch.tril_indices(count, count, device=position.device)
@@ -177,10 +186,12 @@ class Kernel:
         time, space = position[..., 0], position[..., 1:]
         lag = _table_axis(torch.sub(*ends(time)).square(), LATEST)
         moved = space - time[..., None] * self._drift if moved is None else moved
-        # One call for both tables, since it shares its threads out by table.
-        grid = torch.stack([distance(moved), lag, distance(space), lag]).unflatten(0, (2, 2)).permute(0, 2, 3, 1)
-        main, others = grid_sample(self._tables, grid, padding_mode="border", align_corners=True)[:, 0].unbind()
-        pairs = main + others if scale is None else others.addcmul(main, torch.mul(*ends(scale)))
+        # One call for all tables, since it shares its threads out by table.
+        axes = [distance(moved), lag, *[distance(space), lag] * (len(self._tables) - 1)]
+        grid = torch.stack(axes).unflatten(0, (-1, 2)).permute(0, 2, 3, 1)
+        main, pairs, *coastal = grid_sample(self._tables, grid, padding_mode="border", align_corners=True)[:, 0]
+        for part, size in zip([main, *coastal], (scale, contrast), strict=False):
+            pairs = pairs + part if size is None else pairs.addcmul(part, torch.mul(*ends(size)))
         index = torch.arange(count, device=position.device)
         high, low = torch.maximum(index[:, None], index), torch.minimum(index[:, None], index)
         return pairs.index_select(0, (high * (high + 1) // 2 + low).flatten()).T.unflatten(1, (count, count))

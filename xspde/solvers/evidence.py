@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 from scipy.ndimage import label as label_basins
 
 from xspde.prior.lattice import sea_corners
 from xspde.prior.noise import label_of, normal_for
+from xspde.prior.passes import mixing
 from xspde.problem import Floats, Geometry, Window
 
 # Observations this close in time, as a share of a step, and in one lattice cell act as one at their centre.
@@ -17,9 +19,22 @@ WIDEST_BIN = 2
 
 
 @dataclass(frozen=True)
+class Shared:
+    """Errors that are `matrix` (points, knots) times white noise at the knots, and whose scales are `widths`."""
+
+    matrix: scipy.sparse.csr_array
+    label: NDArray[np.uint64]
+    widths: Floats
+
+    @property
+    def variance(self) -> Floats:
+        return np.asarray(self.matrix.power(2).sum(1))
+
+
+@dataclass(frozen=True)
 class Evidence:
     """`value` is the departure from `level` (y, x), the mean of each basin in `box`, which holds the window and all
-    the points. `label` stands for each point's place in the whole grid."""
+    the points. `label` stands for each point's place in the whole grid. `variance` is that of the white errors."""
 
     position: Floats
     value: Floats
@@ -27,20 +42,33 @@ class Evidence:
     box: Window
     level: Floats
     label: NDArray[np.uint64]
+    shared: Shared | None
 
     def level_on(self, window: Window) -> Floats:
         rows, columns = (slice(window.start[i] - self.box.start[i], window.stop[i] - self.box.start[i]) for i in (1, 2))
         return self.level[rows, columns]
 
     def errors(self, seed: int, keys: list[tuple[int, int]]) -> Floats:
-        """White observation errors (points, keys), the same for a point in every patch that holds it."""
-        return np.stack([normal_for(self.label, seed, key) for key in keys], 1)
+        """Observation errors (points, keys), the same for a point in every patch that holds it."""
+
+        def white(label: NDArray[np.uint64], *salt: int) -> Floats:
+            return np.stack([normal_for(label, seed, (*key, *salt)) for key in keys], 1)
+
+        errors = np.sqrt(self.variance)[:, None] * white(self.label)
+        return errors + self.shared.matrix @ white(self.shared.label, 0) if self.shared else errors
 
 
 def gather(
-    geometry: Geometry, window: Window, position: Floats, value: Floats, variance: Floats, factor: int
+    geometry: Geometry,
+    window: Window,
+    position: Floats,
+    value: Floats,
+    variance: Floats,
+    factor: int,
+    passes: tuple[Floats, Floats] | None = None,
 ) -> Evidence:
-    """`value` counts from the level that a basin without observations takes."""
+    """`value` counts from the level that a basin without observations takes. `passes` has the size of each point's
+    error that its pass shares, and the correlation scales of those errors."""
     start = np.floor(np.vstack([position, [window.start]]).min(0)).astype(int)
     stop = np.ceil(np.vstack([position + 1, [window.stop]]).max(0)).astype(int)
     stop[1:] = np.maximum(stop[1:], start[1:] + 2)
@@ -62,8 +90,16 @@ def gather(
     precision = np.bincount(group, 1 / variance, len(first))
     *where, value = (np.bincount(group, v / variance, len(first)) / precision for v in (*position.T, value))
 
+    centres, shared = np.stack(where, 1), None
+    if passes is not None and passes[0][at_sea].any():
+        std, widths = passes[0][at_sea], passes[1]
+        on = np.flatnonzero(std)
+        matrix, label = mixing(geometry, position[on], widths)
+        entries = (std / variance / precision[group])[on], (group[on], np.arange(len(on)))
+        shared = Shared(scipy.sparse.csr_array(entries, (len(first), len(on))) @ matrix, label, widths)
+
     home, place = home[first], place[first]
     if geometry.periodic:
         place[:, 2] = place[:, 2] * width % geometry.shape[1] // width
     level = np.bincount(home, value, basins + 1) / np.bincount(home, minlength=basins + 1).clip(1)
-    return Evidence(np.stack(where, 1), value - level[home], 1 / precision, box, level[basin], label_of(place))
+    return Evidence(centres, value - level[home], 1 / precision, box, level[basin], label_of(place), shared)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from xspde.prior.advection import paths
+from xspde.prior.sparse import Sparse
 from xspde.prior.spde import Parameters
 from xspde.prior.stationary import Kernel, Stationary, scales
 from xspde.problem import Geometry, Window
@@ -48,8 +49,10 @@ class System:
         self.values, self.variance = (
             torch.from_numpy(v).to(like)[:, None] for v in (evidence.value, evidence.variance)
         )
+        shared = evidence.shared
+        self._mixing = shared and (Sparse.of(shared.matrix, like), Sparse.of(shared.matrix.T, like))
         if len(position):
-            self._near = Neighbourhoods(geometry, position, unit, scales(prior.main), like)
+            self._near = Neighbourhoods(geometry, evidence, unit, prior, like)
             self._refresh(prior)
 
     @property
@@ -76,7 +79,7 @@ class System:
     ) -> list[Tensor]:
         """Conditional simulation: prior draws less their own maps, from white `noise` and observation `errors`."""
         draws = [term.spde.draw(white) for term, white in zip(self.terms, noise, strict=True)]
-        _, maps = self.solution(self.observe(draws).addcmul_(self.variance.sqrt(), errors), tolerance, limit)
+        _, maps = self.solution(self.observe(draws).add_(errors), tolerance, limit)
         return [draw.sub_(mapped) for draw, mapped in zip(draws, maps, strict=True)]
 
     @torch.no_grad()
@@ -107,13 +110,18 @@ class System:
         pairs = zip(self.terms, self.readers, strict=True)
         return [term.spde.covariance(read.transposed(weights)) for term, read in pairs]
 
+    def predicted(self, weights: Tensor, states: list[Tensor]) -> Tensor:
+        """H x + R w, which is the observations where `weights` and their `states` solve the system."""
+        total = self.observe(states).addcmul_(self.variance, weights)
+        return total.add_(self._mixing[0] @ (self._mixing[1] @ weights)) if self._mixing else total
+
     def solve(self, right: Tensor, tolerance: float, limit: int | None = None) -> Tensor:
         """The weights w for each column of observed values."""
         if not len(right):
             return right
 
         def multiply(weights: Tensor) -> Tensor:
-            return self.observe(self.states(weights)).addcmul_(self.variance, weights)
+            return self.predicted(weights, self.states(weights))
 
         return conjugate_gradients(multiply, self._precondition, right, tolerance, limit)
 
@@ -126,7 +134,7 @@ class System:
         weights = self.solve(right, tolerance, limit)
         states = self.states(weights)
         if tolerance and len(right):
-            left = (right - self.observe(states)).addcmul_(self.variance, weights, value=-1)
+            left = right - self.predicted(weights, states)
             missed = left.square().mean(0) > (SLACK * tolerance) ** 2
             if missed.any():
                 more = self.solve(left * missed, tolerance, limit and max(limit // 3, 1))

@@ -92,7 +92,9 @@ class Stepper:
             read = Sparse.of(place @ other.lattice.at_points(centres), values)
             self.others += (read @ values.T).T.unflatten(1, lattice.shape)
 
-        information = system.readers[0].transposed(error**2 / (system.variance + 0.1 * error**2))
+        shared = system.evidence.shared
+        noise = system.variance + lattice.tensor(shared.variance)[:, None] if shared else system.variance
+        information = system.readers[0].transposed(error**2 / (noise + 0.1 * error**2))
         information = lattice.image(information[..., 0] / term.amplitude)
         self._coverage = [
             (10 * self._basins.blur(information, *widths)).log1p() / 2

@@ -92,5 +92,5 @@ class PaperPosterior(Posterior):
     def _conditioned(self, noise: list[Tensor], errors: Tensor) -> list[Tensor]:
         system = self.system
         draws = system.main.spde.draw(noise[0])
-        observed = system.observe([draws]) + system.variance.sqrt() * errors
+        observed = system.observe([draws]) + errors
         return [draws - torch.cat([solve(self.network, system, column)[0] for column in observed.split(1, 1)], 2)]

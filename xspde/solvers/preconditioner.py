@@ -14,10 +14,13 @@ from scipy.ndimage import distance_transform_cdt
 from scipy.spatial import cKDTree
 from torch import Tensor
 
+from xspde.prior import passes
+from xspde.prior.continents import contrast_at
 from xspde.prior.lattice import NARROWEST
 from xspde.prior.sparse import Sparse
-from xspde.prior.stationary import Kernel
+from xspde.prior.stationary import Kernel, Stationary, scales
 from xspde.problem import Floats, Geometry
+from xspde.solvers.evidence import Evidence
 
 NEIGHBOURS = 30
 # Small enough for a block's matrices to stay in the cache.
@@ -61,15 +64,14 @@ def in_sight(geometry: Geometry, place: Floats, index: NDArray[np.integer]) -> N
 
 
 class Neighbourhoods:
-    """Which observations each one is regressed on."""
+    """Which observations each one is regressed on, and what their covariance needs that Θ does not change."""
 
-    def __init__(
-        self, geometry: Geometry, position: Floats, unit: float, scales: tuple[float, float], like: Tensor
-    ) -> None:
+    def __init__(self, geometry: Geometry, evidence: Evidence, unit: float, prior: Stationary, like: Tensor) -> None:
+        position, (time, length) = evidence.position, scales(prior.main)
         size = geometry.cell_sizes(position, unit)
         size[:, 1:] = np.maximum(size[:, 1:], NARROWEST * size[:, :0:-1])
         order = np.random.default_rng(0).permutation(len(position))
-        scaled = position * np.median(size, 0) / [scales[0], scales[1], scales[1]]
+        scaled = position * np.median(size, 0) / [time, length, length]
         found = predecessors(scaled[order], NEIGHBOURS)
         index = np.empty_like(found)
         index[order] = order[np.where(found < 0, found[:, -1:], found)]
@@ -81,6 +83,10 @@ class Neighbourhoods:
         starts = np.arange(len(position) + 1) * index.shape[1]
         numbered = scipy.sparse.csr_array((np.arange(index.size), index.ravel(), starts), (len(position),) * 2)
         self.rows, self.columns = Sparse.of(numbered, self.index), Sparse.of(numbered.T, self.index)
+        coastal = any(component.coastal for component in prior.components)
+        self.contrast = torch.from_numpy(contrast_at(geometry, position, unit)).to(like) if coastal else None
+        shared = evidence.shared
+        self.shared = shared and [torch.from_numpy(v).to(like) for v in (shared.widths, np.sqrt(shared.variance))]
 
 
 class Preconditioner:
@@ -98,7 +104,11 @@ class Preconditioner:
             row = (index * (2 * SPAN + 1) + leg[..., 0].long()).flatten()
             before, after = (paths.flatten(0, 1).index_select(0, row + i).view(*index.shape, 2) for i in (0, 1))
             moved = offset[..., 1:] + before.lerp(after, along - leg)
-            covariance = kernel(offset * size, moved * size[..., 1:], scale[index])
+            contrast = None if near.contrast is None else near.contrast[index]
+            covariance = kernel(offset * size, moved * size[..., 1:], scale[index], contrast)
+            if near.shared:
+                widths, std = near.shared
+                covariance += passes.covariance(offset / widths, std[index])
             covariance *= used[:, None] & used[:, :, None]
             diagonal = covariance.diagonal(dim1=1, dim2=2)
             # The second part covers the rounding of the kernel's tables.

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xspde.prior.passes import PassNoise, on_passes
 from xspde.prior.stationary import Component, Stationary, scales
 from xspde.problem import Floats, Geometry, Points, Window
 from xspde.solvers import paper
@@ -27,6 +28,8 @@ from xspde.solvers.posterior import Posterior
 TOLERANCE = 0.016
 # A stated error below this share of the map's error counts as that much, or the solver would not converge.
 LEAST_NOISE = 0.03
+# At least this share of a track's error variance is white, for the same reason.
+WHITEST = 0.01
 # The halo in half-correlation scales, and its bounds, for steps and for cells.
 HALO_STEPS, HALO_CELLS = (1.0, 2, 20), (1.3, 6, 48)
 
@@ -38,8 +41,8 @@ class Solver:
     """The prior counts in `unit` metres, `step` seconds and `scale` of the variable, as do `noise` and `error`.
 
     `error` is the RMSE on withheld observations, `gap` the width of a typical large gap in cells, and `spread`
-    calibrates the members. `floor` is a value that the field never falls below, as rain has. Without `weights` the
-    solver is the exact one.
+    calibrates the members. `floor` is a value that the field never falls below, as rain has. `passes` is the part
+    of the tracks' noise that neighbours share. Without `weights` the solver is the exact one.
     """
 
     prior: Stationary
@@ -52,6 +55,7 @@ class Solver:
     gap: float
     spread: float = 1.0
     floor: float | None = None
+    passes: PassNoise | None = None
     paper: bool = False
     trust: Trust = field(default_factory=Trust)
     weights: Mapping[str, Tensor] = field(default_factory=dict, repr=False)
@@ -66,6 +70,8 @@ class Solver:
         components = tuple(Component(**component) for component in prior["components"])
         prior = Stationary(components, prior["stretch"], prior["skew"], tuple(prior["drift"]))
         parts: dict[str, Any] = {"prior": prior, "trust": Trust(**settings["trust"]), "weights": dict(weights)}
+        if settings.get("passes"):
+            parts["passes"] = PassNoise(**settings["passes"])
         return cls(**settings | parts)
 
     @cached_property
@@ -103,9 +109,12 @@ class Solver:
     def system(self, geometry: Geometry, window: Window, points: Points, level: float, like: Tensor) -> System:
         prior = self.prior_for(geometry)
         values = (points.value.astype(float) - level) / self.scale
-        # The last component is the fine background, which may resolve more than the main one does.
-        factor = min(prior.main.factor, prior.components[-1].factor)
-        evidence = gather(geometry, window, points.position.astype(float), values, self.variance(points), factor)
+        variance, passes = self.variance(points), None
+        if self.passes and (on := on_passes(points)).any():
+            white = np.where(on, np.maximum(variance - self.passes.std**2, WHITEST * variance), variance)
+            variance, passes = white, (np.sqrt(variance - white), self.passes.widths(geometry, self.unit))
+        factor = min(component.factor for component in prior.components)
+        evidence = gather(geometry, window, points.position.astype(float), values, variance, factor, passes)
         return System(prior, geometry, window, evidence, self.unit, like)
 
     def _loaded(self, network: AnyNetwork, like: Tensor) -> AnyNetwork:

@@ -37,7 +37,8 @@ class Term:
         drift, (time, length) = prior.drift if index == 0 else (0.0, 0.0), scales(component)
         reach = min(length, 1e4) + max(map(abs, drift)) * min(time, 1e4) / 2
         padding = int(np.clip(math.ceil(reach / component.factor), *PADDING)) * component.factor
-        self.lattice = lattice = Lattice(geometry, box.grow((0, padding, padding)), component.factor, unit, like)
+        padded = box.grow((0, padding, padding))
+        self.lattice = lattice = Lattice(geometry, padded, component.factor, unit, like, component.coastal)
 
         early, boost = levelling.spin_up(component)
         stride = component.stride
@@ -86,7 +87,7 @@ class Term:
         before, after, share = (v[space.row] for v in self._between_steps(position[:, 0]))
         entries = np.r_[space.data * (1 - share), space.data * share]
         rows, columns = np.r_[space.row, space.row], np.r_[before * size + space.col, after * size + space.col]
-        used = entries > 0
+        used = entries != 0
         matrix = scipy.sparse.csr_array(
             (entries[used], (rows[used], columns[used])), (len(position), self.steps * size)
         )

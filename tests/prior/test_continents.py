@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+from xspde.prior.continents import contrast_at
+from xspde.problem import Geometry
+
+
+def at(latitude, longitude):
+    cell = np.full((2, 2), 1e4)
+    degrees = [None if value is None else np.full((2, 2), value) for value in (latitude, longitude)]
+    return contrast_at(Geometry(1.0, cell, cell, cell > 0, degrees[0], False, degrees[1]), np.zeros((1, 3)), 1e4)[0]
+
+
+@pytest.mark.parametrize(
+    ("latitude", "longitude", "expected"),
+    [(23, 10, 1), (-25, 134, 1), (40, -100, 1), (40, 260, 1), (-90, 0, 1), (90, 0, -1), (0, 180, -1), (35, -40, -1)],
+)
+def test_continents_and_oceans_are_where_they_are_on_earth(latitude, longitude, expected):
+    assert at(latitude, longitude) == pytest.approx(expected, abs=0.02)
+
+
+def test_the_contrast_changes_sign_at_the_straight_coast_of_aquitaine():
+    offshore, shore, inland = (at(44.2, longitude) for longitude in (-1.8, -1.3, -0.8))
+    assert offshore < -0.8 and abs(shore) < 0.15 and inland > 0.8
+
+
+def test_a_grid_off_the_globe_has_no_contrast():
+    assert at(None, None) == 0
