@@ -8,9 +8,8 @@ from torch import Tensor
 
 from xspde.fitting.episode import Episode, blocks
 
-# The stationary fit's own calibration rests on all the data but on few neighbours at a time. On made-up cases that
-# made it too narrow by this factor, give or take this share.
-FLATTERY, DOUBT = 1.08, 0.12
+# On made-up cases, the stationary fit's own calibration was right to within this share.
+DOUBT = 0.12
 # Neighbouring blocks of errors are not independent: between withholdings, the measure varied this many times more.
 DEPENDENCE = 1.5
 NORMAL_QUANTILES = 24
@@ -23,9 +22,10 @@ def calibrate(episodes: list[Episode], guess: float) -> float:
     signal = without_noise(errors, noise)
     ratio = signal / max(float(variance.mean()), 1e-24)
     misses = np.bincount(blocks(episodes), (errors**2 - noise - ratio * variance).double().cpu().numpy())
-    unsure = DEPENDENCE**2 * (misses @ misses / (2 * signal * len(errors)) ** 2) + 0.25 / len(misses)
+    # Blocks that happen to miss the rare large errors also agree well, so their scatter alone would overrate them.
+    unsure = DEPENDENCE**2 * (misses @ misses / (2 * signal * len(errors)) ** 2) + 1 / len(misses)
     weight = DOUBT**2 / (DOUBT**2 + unsure)
-    factor = float(np.clip(ratio ** (weight / 2) * (FLATTERY * guess) ** (1 - weight), 0.5, 2.5))
+    factor = float(np.clip(ratio ** (weight / 2) * guess ** (1 - weight), 0.5, 2.5))
     return factor * for_floor(episodes, errors, variance)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xspde.fitting.gaps import TARGETS, draw_problems
+from xspde.fitting.gaps import TARGETS, draw_problems, thin
 from xspde.fitting.moments import Moments
 from xspde.fitting.unknowns import Family, Limits, Unknowns
 from xspde.prior import passes
@@ -30,6 +30,9 @@ ERROR_WEIGHT = 0.5
 FEW_PLACES, SLOWER = 500, 3
 # The contrast of land and sea is kept if it lowers the held-out loss by this much.
 COASTAL_MARGIN = 0.03
+# A prior is too sure of the data that it was fitted to. On made-up cases the spread had to be widened by the first
+# number, plus the second over the count of independent looks at the field, up to the third.
+FLATTERY = 1.04, 85, 1.35
 
 
 @dataclass(frozen=True)
@@ -176,6 +179,14 @@ def _few_stations(samples: list[Sample]) -> bool:
     return count < min(FEW_PLACES, len(places) / 10, math.prod(samples[0].window.shape[1:]) / 4)
 
 
+def _flattery(samples: list[Sample], length: float) -> float:
+    """The factor that makes up for it. A look is what one step observes within one correlation `length`."""
+    positions = (sample.points.position for sample in samples if sample.points is not None)
+    looks = sum(len(thin(position / [1, length, length], 1.0)) for position in positions)
+    least, excess, most = FLATTERY
+    return min(least + excess / looks, most)
+
+
 def fit_stationary(
     samples: list[Sample],
     unit: float,
@@ -219,8 +230,7 @@ def fit_stationary(
 
     best = best.on_lattices(error)
     descend(best, training[torch.arange(len(training) - 1, -1, -1)], round(effort * polishing), 0.08)
-    error, spread = score(best, held_out)[1], score(best, batch)[2]
+    error = max(score(best, held_out)[1], 1e-3)
+    spread = float(np.clip(score(best, batch)[2], 0.5, 2)) * _flattery(samples, metric[1])
     shared = passes.PassNoise(*best.pass_noise().tolist()) if best.limits.passes else None
-    return StationaryFit(
-        best.frozen(), tuple(best.noise().tolist()), max(error, 1e-3), gap, float(np.clip(spread, 0.5, 2)), shared
-    )
+    return StationaryFit(best.frozen(), tuple(best.noise().tolist()), error, gap, spread, shared)
