@@ -5,6 +5,7 @@ import pytest
 import torch
 from prior.lattices import dense, dense_precision, dense_root, lattice_of, ragged_lattice, random_parameters
 
+from xspde.prior import compiled
 from xspde.prior.spde import Parameters, Spde, smoother
 
 STEPS = 3
@@ -112,3 +113,19 @@ def test_diffusion_conserves_mass_on_uneven_cells_with_land():
     theta = replace(random_parameters(lattice, 1, 0), advection=None, damping=torch.full((1, 12, 12), 0.25).double())
     mass = (released(lattice, theta, 4, 2, np.argwhere(lattice.mesh.sea)[40]) * lattice.dy * lattice.dx).sum((1, 2))
     torch.testing.assert_close(mass[1:] / mass[:-1], torch.full((3,), 1 / 1.25).double())
+
+
+@pytest.mark.skipif(not compiled.AVAILABLE, reason="Numba is not installed")
+@pytest.mark.parametrize("batch", [1, compiled.GROUP])
+@pytest.mark.parametrize("moving", [False, True])
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_compiled_march_agrees_with_torch(order, moving, batch, monkeypatch):
+    lattice = ragged_lattice(7, (9, 11), like=torch.empty(0))
+    theta = Parameters(*(field.float() for field in vars(random_parameters(lattice, STEPS, 8)).values()))
+    spde = Spde(lattice, theta if moving else replace(theta, advection=None), STEPS, order, 2, None)
+    x = torch.randn(STEPS, lattice.size, batch, generator=torch.Generator().manual_seed(0))
+    assert compiled.serves(x[0])
+    with torch.no_grad():
+        found = spde.covariance(x)
+        monkeypatch.setattr(compiled, "AVAILABLE", False)
+        assert relative(found, spde.covariance(x)) < 1e-5

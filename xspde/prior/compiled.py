@@ -46,10 +46,10 @@ def arrays(*tensors: Tensor) -> tuple[NDArray, ...]:
     return tuple(tensor.detach().contiguous().numpy() for tensor in tensors)
 
 
-def multiply(columns: Tensor, starts: Tensor, weights: Tensor, x: Tensor) -> Tensor:
-    """A matrix in compressed rows times `x`."""
-    out = torch.zeros(len(starts), x.shape[1], dtype=torch.float32)
-    _add_product(*arrays(columns, starts, weights, x, out))
+def multiply(matrix: tuple[NDArray, ...], x: Tensor) -> Tensor:
+    """A matrix in compressed rows (columns, starts, weights) times `x`."""
+    out = torch.zeros(len(matrix[1]), x.shape[1], dtype=torch.float32)
+    _add_product(*matrix, *arrays(x, out))
     return out
 
 

@@ -20,6 +20,7 @@ from xspde.prior.compiled import GROUP
 from xspde.prior.implicit import Implicit
 from xspde.prior.lattice import Lattice
 from xspde.prior.rational import implicit_step
+from xspde.prior.sparse import Sparse
 
 # The spectrum of S over which a fractional power is approximated. The fit's bounds keep S inside it.
 SPECTRUM = (1e-3, 1e3)
@@ -63,11 +64,16 @@ class Spde:
         self._forcing = lattice.vector(parameters.forcing).expand(steps, -1)[..., None]
         self._is_node = lattice.is_node[:, None]
 
-    def _carried(self, x: Tensor, step: int, transposed: bool) -> Tensor:
+    def _carrier(self, step: int, transposed: bool) -> Sparse | None:
+        """T_t or its transpose, or None where nothing moves."""
         if self._carry is None:
-            return x
+            return None
         matrices = self._carry[transposed]
-        return matrices[step % len(matrices)] @ x
+        return matrices[step % len(matrices)]
+
+    def _carried(self, x: Tensor, step: int, transposed: bool) -> Tensor:
+        matrix = self._carrier(step, transposed)
+        return x if matrix is None else matrix @ x
 
     @cached_property
     def _compiled_steps(self) -> list[list[compiled.Step]]:
@@ -77,15 +83,14 @@ class Spde:
             return []
 
         def described(step: int, transposed: bool) -> compiled.Step:
-            matrices = self._carry[transposed] if self._carry else []
-            carry = vars(matrices[(step + transposed) % len(matrices)]).values() if matrices else ()
-            return step, factor.arrays(step // self._hold), compiled.arrays(*carry)
+            matrix = self._carrier(step + transposed, transposed)
+            return step, factor.arrays(step // self._hold), () if matrix is None else matrix.arrays()
 
         steps = range(self.steps)
         return [[described(step, False) for step in steps], [described(step, True) for step in reversed(steps)]]
 
     def _march(self, source: Tensor, transposed: bool, order: int) -> Tensor:
-        """D^-order or its transpose. All orders advance together, while the step's factors are in the cache."""
+        """D^-order or its transpose."""
         if not torch.is_grad_enabled() and compiled.serves(source[0]) and self._compiled_steps:
             return compiled.march(source, self._compiled_steps[transposed], order)
         sources, out = source.unbind(), []
