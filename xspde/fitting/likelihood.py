@@ -15,7 +15,7 @@ from xspde.fitting.unknowns import Family, Limits, Unknowns
 from xspde.prior import passes
 from xspde.prior.continents import contrast_at
 from xspde.prior.stationary import Kernel, Stationary, scales
-from xspde.problem import Sample
+from xspde.problem import Floats, Sample
 
 BATCH = 48
 HELD_OUT = 0.25
@@ -181,8 +181,8 @@ def _few_stations(samples: list[Sample]) -> bool:
 
 def _flattery(samples: list[Sample], length: float) -> float:
     """The factor that makes up for it. A look is what one step observes within one correlation `length`."""
-    positions = (sample.points.position for sample in samples if sample.points is not None)
-    looks = sum(len(thin(position / [1, length, length], 1.0)) for position in positions)
+    box: Floats = np.array([1, length, length])
+    looks = sum(len(thin(sample.points.position / box, 1.0)) for sample in samples if sample.points is not None)
     least, excess, most = FLATTERY
     return min(least + excess / looks, most)
 
