@@ -125,13 +125,7 @@ class Model:
         for name in parameters.component.values:
             part = parameters.sel(component=name)
             time = float(part.correlation_time)
-            lasting = (
-                ""
-                if math.isinf(time)
-                else f" and {time / 86400:.3g} days"
-                if time > 86400
-                else f" and {time / 3600:.3g} hours"
-            )
+            lasting = "" if math.isinf(time) else f" and {_duration(time)}"
             rows[str(name)] = (
                 f"std {float(part.standard_deviation):.3g}{units}, "
                 f"correlation 0.5 at {float(part.correlation_length) / 1e3:.4g} km{lasting}"
@@ -189,6 +183,10 @@ class Model:
     def save(self, path: str | os.PathLike) -> None:
         """Write the model to a file. An existing file is replaced only once the new one is whole."""
         write_atomically(path, self.to_bytes())
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds / 86400:.3g} days" if seconds > 86400 else f"{seconds / 3600:.3g} hours"
 
 
 def _checksum(text: str, solver: Solver) -> str:

@@ -53,8 +53,8 @@ class Geometry:
     dx: Floats
     sea: NDArray[np.bool_]
     latitude: Floats | None = None
-    periodic: bool = False
     longitude: Floats | None = None
+    periodic: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:

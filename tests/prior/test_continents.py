@@ -8,7 +8,7 @@ from xspde.problem import Geometry
 def at(latitude, longitude):
     cell = np.full((2, 2), 1e4)
     degrees = [None if value is None else np.full((2, 2), value) for value in (latitude, longitude)]
-    return contrast_at(Geometry(1.0, cell, cell, cell > 0, degrees[0], False, degrees[1]), np.zeros((1, 3)), 1e4)[0]
+    return contrast_at(Geometry(1.0, cell, cell, cell > 0, *degrees), np.zeros((1, 3)), 1e4)[0]
 
 
 @pytest.mark.parametrize(

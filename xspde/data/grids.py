@@ -55,8 +55,7 @@ class Grid:
 
     def geometry(self, sea: NDArray[np.bool_], barrier: bool = True) -> Geometry:
         open_cells = np.asarray(sea) if barrier else np.broadcast_to(True, self.plane.shape)
-        latitude, longitude = self.plane.degrees
-        return Geometry(self.step, *self.plane.sizes, open_cells, latitude, self.periodic, longitude)
+        return Geometry(self.step, *self.plane.sizes, open_cells, *self.plane.degrees, self.periodic)
 
     def describe(self) -> str:
         return f"{self.clock.describe()}, {self.plane.describe()}"
