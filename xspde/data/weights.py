@@ -60,9 +60,9 @@ def _with_corners(plane: Plane) -> xr.Dataset:
         x, y, z = (_corners(part) for part in np.moveaxis(plane.mesh.centres, -1, 0))
         lat_b, lon_b = np.rad2deg(np.arctan2(z, np.hypot(x, y))), np.rad2deg(np.arctan2(y, x))
     centres, corners = ("y", "x"), ("y_b", "x_b")
-    return xr.Dataset(
-        coords={"lat": (centres, lat), "lon": (centres, lon), "lat_b": (corners, lat_b), "lon_b": (corners, lon_b)}
-    )
+    grid = {"lat": (centres, lat), "lon": (centres, lon), "lat_b": (corners, lat_b), "lon_b": (corners, lon_b)}
+    # xESMF warns about arrays in any other memory order.
+    return xr.Dataset(coords={name: (dims, np.ascontiguousarray(values)) for name, (dims, values) in grid.items()})
 
 
 def _corners(centres: Floats) -> Floats:
