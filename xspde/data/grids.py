@@ -55,7 +55,8 @@ class Grid:
 
     def geometry(self, sea: NDArray[np.bool_], barrier: bool = True) -> Geometry:
         open_cells = np.asarray(sea) if barrier else np.broadcast_to(True, self.plane.shape)
-        return Geometry(self.step, *self.plane.sizes, open_cells, *self.plane.degrees, self.periodic)
+        latitude, longitude = self.plane.degrees
+        return Geometry(self.step, *self.plane.sizes, open_cells, latitude, longitude, self.periodic)
 
     def describe(self) -> str:
         return f"{self.clock.describe()}, {self.plane.describe()}"
