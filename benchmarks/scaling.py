@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import dask.array as da
@@ -49,6 +50,13 @@ def archive(steps: int, rows: int, columns: int) -> xr.DataArray:
     return xr.DataArray(values, coords, name="ssh", attrs={"units": "m"})
 
 
+def fitted(side: int, method: str) -> xspde.Model:
+    """The network gains nothing on a Gaussian field and the fit drops it, so it is switched back on to be timed."""
+    model = archive(40, side, side).compute().spde.fit(method=method)
+    trust = replace(model.solver.trust, state=1.0, dynamics=1.0, forcing=1.0)
+    return model if method == "exact" else replace(model, solver=replace(model.solver, trust=trust))
+
+
 def run(folder: Path, steps: int, everything: bool) -> tuple[float, float]:
     """The seconds and the peak gigabytes of one job."""
     observed, model = xr.open_zarr(folder / f"{steps}.zarr", consolidated=False).ssh, xspde.load(folder / "model")
@@ -75,9 +83,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name, ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         pool.submit(int).result()
         folder, results = Path(name), []
-        side = min(options.cells, 96)
-        sample = archive(40, side, side).compute()
-        model = xspde.load(options.model) if options.model else sample.spde.fit(method=options.method)
+        model = xspde.load(options.model) if options.model else fitted(min(options.cells, 96), options.method)
         model.save(folder / "model")
         for steps in (options.steps, 10 * options.steps):
             archive(steps, options.cells, options.cells).to_zarr(folder / f"{steps}.zarr", consolidated=False)
