@@ -54,7 +54,7 @@ def fitted(side: int, method: str) -> xspde.Model:
     """The network gains nothing on a Gaussian field and the fit drops it, so it is switched back on to be timed."""
     model = archive(40, side, side).compute().spde.fit(method=method)
     trust = replace(model.solver.trust, state=1.0, dynamics=1.0, forcing=1.0)
-    return model if method == "exact" else replace(model, solver=replace(model.solver, trust=trust))
+    return replace(model, solver=replace(model.solver, trust=trust))
 
 
 def run(folder: Path, steps: int, everything: bool) -> tuple[float, float]:

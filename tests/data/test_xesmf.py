@@ -34,9 +34,8 @@ def test_conservative_regridding_averages_whole_blocks_across_the_meridian():
 
 def test_conservative_regridding_from_a_curvilinear_grid_leaves_the_outside_missing():
     turned = curvilinear(centre=(43, 0), cell=0.2)
-    latitude = next(turned[name] for name in turned.coords if name.startswith("lat"))
     to = regular(lat=np.linspace(42.7, 43.2, 4), lon=np.arange(-0.2, 5, 0.2))
-    result = regrid((xr.zeros_like(turned) + latitude).rename("ssh"), to, "conservative")
+    result = regrid((xr.zeros_like(turned) + turned.lat_rho).rename("ssh"), to, "conservative")
     # First-order weights take each cell as flat. Misplaced corners would be off by half a cell, or 0.1.
     xr.testing.assert_allclose(result[..., :3], (xr.zeros_like(to) + to.lat)[..., :3], atol=0.05, rtol=0)
     assert result[..., -3:].isnull().all()
