@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xspde.fitting.gaps import TARGETS, draw_problems, thin
+from xspde.fitting.gaps import thin
 from xspde.fitting.moments import Moments
+from xspde.fitting.prediction import Batch, Prediction, draw_batch, predict
 from xspde.fitting.unknowns import Family, Limits, Unknowns
 from xspde.prior import passes
-from xspde.prior.continents import contrast_at
 from xspde.prior.stationary import Kernel, Stationary, scales
 from xspde.problem import Floats, Sample
 
@@ -25,6 +25,9 @@ SCOUTING, CHOOSING, POLISHING = (600, 40), (4000, 80), 100
 # The likelihood favours the many small gaps, and the map's error comes from the few large ones. This much of the
 # loss is the squared error instead.
 ERROR_WEIGHT = 0.5
+# The targets alone cannot tell slow eddies from a static map, and the fit may settle on either. The neighbours span
+# many times and scales, and their own likelihood has this weight. Stations map worse with it.
+NEIGHBOUR_WEIGHT = 1.0
 # Stations at fewer places than this are too few for the squared error, which their worst handful would rule. The
 # likelihood alone fits them, and takes this many times as long to settle.
 FEW_PLACES, SLOWER = 500, 3
@@ -33,26 +36,6 @@ COASTAL_MARGIN = 0.03
 # A prior is too sure of the data that it was fitted to. On made-up cases the spread had to be widened by the first
 # number, plus the second over the count of independent looks at the field, up to the third.
 FLATTERY = 1.04, 85, 1.35
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Prediction problems as tensors (problems, neighbours + TARGETS). `error` is NaN where the noise is unknown.
-    `contrast` is that of land and sea, and `lag` is the time in the pass noise's memories, NaN off the tracks."""
-
-    offset: Tensor
-    value: Tensor
-    error: Tensor
-    source: Tensor
-    contrast: Tensor
-    lag: Tensor
-    used: Tensor
-
-    def __len__(self) -> int:
-        return len(self.value)
-
-    def __getitem__(self, rows: Tensor | slice) -> "Batch":
-        return Batch(*(part[rows] for part in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -68,75 +51,25 @@ class StationaryFit:
     passes: passes.PassNoise | None
 
 
-def _problems(
-    samples: list[Sample],
-    unit: float,
-    metric: tuple[float, float],
-    count: int,
-    rng: np.random.Generator,
-    like: Tensor,
-    coastal: bool,
-) -> tuple[Batch, float]:
-    columns, gaps = [], []
-    for sample in samples:
-        points = sample.points
-        assert points is not None
-        drawn = draw_problems(sample, unit, metric, min(math.ceil(count / len(samples)), 8 * len(points)), rng)
-        used, value = drawn.index >= 0, points.value - points.value.mean()
-        contrast = contrast_at(sample.geometry, points.position, unit) if coastal else np.zeros(len(points))
-        taken = (v[drawn.index] for v in (points.error, points.source.astype(np.int64), contrast))
-        offset = drawn.offset * used[..., None]
-        lag = np.where(passes.on_passes(points)[drawn.index], offset[..., 0], np.nan) * sample.geometry.step
-        columns.append((offset, value[drawn.index] * used, *taken, lag / passes.MEMORY, used))
-        gaps.append(drawn.gap)
-    order = rng.permutation(sum(len(column[0]) for column in columns))
-    tensors = (torch.from_numpy(np.concatenate(parts)[order]) for parts in zip(*columns, strict=True))
-    return Batch(*(t.to(like) if t.is_floating_point() else t.to(like.device) for t in tensors)), float(np.mean(gaps))
+@dataclass(frozen=True)
+class _Loss:
+    """The weights of the squared error and of the neighbours' likelihood."""
+
+    error: float
+    neighbours: float
+
+    def __call__(self, found: Prediction, log_error: Tensor) -> Tensor:
+        return (1 - self.error) * (found.targets + self.neighbours * found.neighbours) + self.error * log_error
 
 
-def predict(kernel: Kernel, unknowns: Unknowns, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-    """The targets' mean negative log-likelihood, their mean squared error, and its predicted value."""
-    unknown, noise = batch.error.isnan(), unknowns.noise().to(batch.value)
-    variance = torch.where(unknown, noise[batch.source], batch.error.nan_to_num().clamp(min=1e-3)) ** 2
-    covariance = kernel(batch.offset, contrast=batch.contrast).contiguous()
-    if unknowns.limits.passes:
-        std, length = unknowns.pass_noise().to(noise)
-        scaled = torch.cat([batch.lag.nan_to_num()[..., None], batch.offset[..., 1:] / length], 2)
-        covariance = covariance + passes.covariance(scaled, std * batch.lag.isfinite())
-    covariance = covariance * (batch.used[:, None] & batch.used[:, :, None])
-    covariance = covariance + torch.diag_embed(
-        torch.where(batch.used, variance, 1) + 3e-6 * covariance[:, -TARGETS, -TARGETS, None]
-    )
-    known = covariance.shape[1] - TARGETS
-    root, failed = torch.linalg.cholesky_ex(covariance[:, :known, :known].detach())
-    root = torch.where(failed[:, None, None] > 0, torch.eye(known, device=root.device), root)
-
-    cross, values = covariance[:, :known, known:], batch.value[:, :known, None]
-    solved = torch.cholesky_solve(torch.cat([cross.detach(), values], 2), root)
-    weights, dual = solved[..., :-1], solved[..., -1:]
-    # Both lines are stationary in the solved parts, so they have the right gradient without one through the factor.
-    mismatch = cross - covariance[:, :known, :known] @ weights
-    error = batch.value[:, known:] - (weights * values + mismatch * dual).sum(1)
-    spread = covariance.diagonal(dim1=1, dim2=2)[:, known:] - (weights * (cross + mismatch)).sum(1)
-    spread = torch.maximum(spread, variance[:, known:] / 2)
-
-    share = batch.used[:, known:] * (failed[:, None] == 0) / batch.used[:, known:].sum(1, keepdim=True)
-    share = share / share.sum().clamp(min=1e-6)
-    return (share * (error**2 / spread + spread.log())).sum() / 2, (share * error**2).sum(), (share * spread).sum()
-
-
-def _score(unknowns: Unknowns, batch: Batch, like: Tensor, weight: float) -> tuple[float, float, float]:
+def _score(unknowns: Unknowns, batch: Batch, like: Tensor, loss: _Loss) -> tuple[float, float, float]:
     """The loss, the error, and the error over its prediction."""
     with torch.no_grad():
         kernel = Kernel(unknowns.prior(), like)
         parts = [torch.stack(predict(kernel, unknowns, batch[i : i + 200])) for i in range(0, len(batch), 200)]
-    likelihood, squared, predicted = torch.stack(parts).mean(0).tolist()
-    error = math.sqrt(max(squared, 1e-12))
-    return (
-        (1 - weight) * likelihood + weight * math.log(error),
-        error,
-        error / math.sqrt(max(predicted, 1e-12)),
-    )
+    found = Prediction(*torch.stack(parts).mean(0))
+    error, expected = (math.sqrt(max(float(value), 1e-12)) for value in (found.squared, found.expected))
+    return float(loss(found, like.new_tensor(error).log())), error, error / expected
 
 
 @torch.enable_grad()
@@ -147,7 +80,7 @@ def _descend(
     rate: float,
     go_on: Callable[[], bool],
     moments: Moments | None,
-    weight: float,
+    loss: _Loss,
 ) -> None:
     optimiser = torch.optim.Adam([unknowns.free], rate, betas=(0.8, 0.95))
     like = batch.value
@@ -157,15 +90,11 @@ def _descend(
             return
         rows = (torch.arange(min(BATCH, len(batch)), device=like.device) + step * BATCH) % len(batch)
         kernel = Kernel(unknowns.prior(), like)
-        likelihood, squared, _ = predict(kernel, unknowns, batch[rows])
-        typical = squared.detach() if typical is None else torch.lerp(typical, squared.detach(), 0.15)
-        loss = (
-            (1 - weight) * likelihood
-            + weight * squared / (2 * typical + 1e-12)
-            + unknowns.penalty(len(batch))
-            + (moments.penalty(kernel) if moments else 0)
-        )
-        (gradient,) = torch.autograd.grad(loss, unknowns.free)
+        found = predict(kernel, unknowns, batch[rows])
+        typical = found.squared.detach() if typical is None else torch.lerp(typical, found.squared.detach(), 0.15)
+        penalty = unknowns.penalty(len(batch)) + (moments.penalty(kernel) if moments else 0)
+        total = loss(found, found.squared / (2 * typical + 1e-12)) + penalty
+        (gradient,) = torch.autograd.grad(total, unknowns.free)
         gradient = gradient.nan_to_num(0, 0, 0)
         unknowns.free.grad = gradient / gradient.norm().clamp(min=1)
         optimiser.param_groups[0]["lr"] = rate * (1 - step / steps)
@@ -199,31 +128,33 @@ def fit_stationary(
 ) -> StationaryFit:
     """Fit to samples whose values have about unit spread and share their sources. `go_on` is asked before each step,
     and `effort` scales the work."""
-    stations = _few_stations(samples)
-    weight, polishing = (0.0, SLOWER * POLISHING) if stations else (ERROR_WEIGHT, POLISHING)
-    descend = partial(_descend, go_on=go_on, moments=moments, weight=weight)
-    score = partial(_score, like=like, weight=weight)
+    if _few_stations(samples):
+        loss, polishing = _Loss(0.0, 0.0), SLOWER * POLISHING
+    else:
+        loss, polishing = _Loss(ERROR_WEIGHT, 0.0 if moments else NEIGHBOUR_WEIGHT), POLISHING
+    descend = partial(_descend, go_on=go_on, moments=moments, loss=loss)
+    score = partial(_score, like=like, loss=loss)
     limits = Limits.of(samples, unit)
     if moments:
         limits = replace(limits, passes=False)
     metric = limits.first_guess
     unknowns = Unknowns.start(families[0], limits)
-    batch, _ = _problems(samples, unit, metric, SCOUTING[0], rng, like, limits.coastal)
+    batch, _ = draw_batch(samples, unit, metric, SCOUTING[0], rng, like, limits.coastal)
     descend(unknowns, batch, SCOUTING[1], 0.3)
     metric = tuple(np.clip(scales(unknowns.frozen().main), (1, 2), (30, 60)))
 
-    batch, gap = _problems(samples, unit, metric, round(effort * CHOOSING[0]), rng, like, limits.coastal)
+    batch, gap = draw_batch(samples, unit, metric, round(effort * CHOOSING[0]), rng, like, limits.coastal)
     split = int(len(batch) * HELD_OUT)
     held_out, training = batch[:split], batch[split:]
     limits = replace(limits, error=score(unknowns, held_out)[1], length=metric[1])
     candidates = [unknowns.as_family(family, limits) for family in families]
     for candidate in candidates:
         descend(candidate, training, round(effort * CHOOSING[1]), 0.2)
-    (loss, error, _), best = min(((score(c, held_out), c) for c in candidates), key=lambda pair: pair[0])
+    (least, error, _), best = min(((score(c, held_out), c) for c in candidates), key=lambda pair: pair[0])
     if limits.coastal:
         plain = unknowns.as_family(best.family, limits).without("coastal")
         descend(plain, training, round(effort * CHOOSING[1]), 0.2)
-        best = plain if score(plain, held_out)[0] < loss + COASTAL_MARGIN else best
+        best = plain if score(plain, held_out)[0] < least + COASTAL_MARGIN else best
     # Shared noise slows the solver, and below the white noise it changes no map.
     if limits.passes and best.pass_noise()[0] < best.noise().min():
         best = best.without("passes")
