@@ -97,10 +97,11 @@ def test_observations_act_at_their_own_positions():
     [MAIN, Component(1.0, 0.12, 3.0, 0.0, 2, factor=2), Component(1.0, 0.05, 2.5, 0.0, 1, 4.0), OTHERS[0]],
     ids=["rough", "smooth", "alpha 4", "broad"],
 )
-def test_the_prior_has_level_variance_at_edges_coasts_and_the_first_step(component):
+@pytest.mark.parametrize("place", [0, 1], ids=["main", "second"])
+def test_the_prior_has_level_variance_at_edges_coasts_and_the_first_step(component, place):
     geometry, window, points = patch((10, 24, 24), count=0)
     geometry.sea[:8, :8] = False
-    term = solver_of(component).system(geometry, window, points, 0.0, DOUBLE).main
+    term = solver_of(*[MAIN] * place, component).system(geometry, window, points, 0.0, DOUBLE).terms[place]
     probes = np.array([(9, 14, 14), (0, 14, 14), (4, 23, 14), (4, 14, 23), (0, 23, 23), (4, 8, 4), (4, 4, 8)], float)
     read = term.reader(probes)
     variance = (

@@ -39,8 +39,8 @@ def _stand_in(component: Component) -> tuple[float, float, float]:
     return float(a[best]), float(b[best]), float(proxy[best, -1])
 
 
-def gain(lattice: Lattice, component: Component, shape: Tensor, slack: float) -> Tensor:
-    """A factor for each slot that holds the variance to `slack` times its value in open water.
+def gain(lattice: Lattice, component: Component, shape: Tensor) -> Tensor:
+    """A factor for each slot that holds the variance to its value in open water.
 
     A wall doubles the variance beside it, and a small lake multiplies it. For the stand-in spectrum the variance is
     a difference of two inverses' diagonals, and each of those is the gradient of a log-determinant.
@@ -52,4 +52,4 @@ def gain(lattice: Lattice, component: Component, shape: Tensor, slack: float) ->
         logdet = Factor(lattice.order, shifted, off.expand(2, -1), logdet=True).logdet
         (inverse,) = torch.autograd.grad(logdet.sum(), shifted)
     variance = (inverse[0] - inverse[1]) / (b - a) / lattice.root_area**2
-    return (slack * open_water / variance).clamp(1e-8, 1).sqrt()
+    return (open_water / variance).clamp(1e-8, 1).sqrt()

@@ -22,8 +22,6 @@ from xspde.problem import Floats, Geometry, Window
 PADDING = (2, 12)
 # A colour shorter than this share of a lattice cell changes nothing that the lattice resolves.
 SHORTEST_COLOUR = 0.15
-# A component far wider than a basin acts there through its gradients, which a full levelling would weaken.
-BROAD_SLACK = 2.0
 
 
 class Term:
@@ -47,7 +45,7 @@ class Term:
 
         shape = torch.stack(unit_tensor(*like.new_tensor([prior.stretch, prior.skew])))
         shape = shape[None, :, None, None].expand(-1, -1, *lattice.shape)
-        self.amplitude = levelling.gain(lattice, component, shape, BROAD_SLACK if index else 1.0) / lattice.root_area
+        self.amplitude = levelling.gain(lattice, component, shape) / lattice.root_area
         self.tau = component.std / math.sqrt(waves(component, drift)[0].sum())
         self._boost = like.new_tensor([boost] + [1.0] * (self.steps - 1))[:, None, None]
         rate, ones = component.rate * stride, like.new_ones(1, *lattice.shape)
