@@ -28,8 +28,8 @@ from xspde.solvers.posterior import Posterior
 TOLERANCE = 0.016
 # A stated error below this share of the map's error counts as that much, or the solver would not converge.
 LEAST_NOISE = 0.03
-# At least this share of a track's error variance is white, for the same reason.
-WHITEST = 0.01
+# At least this share of a track's error variance is white. It stands for what the lattice cannot follow along a pass.
+WHITEST = 0.2
 # The halo in half-correlation scales, and its bounds, for steps and for cells.
 HALO_STEPS, HALO_CELLS = (1.0, 2, 20), (1.3, 6, 48)
 
