@@ -1,7 +1,9 @@
 """How far withheld values bear out the network."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -18,10 +20,12 @@ from xspde.solvers.neural import Trust
 BELIEF, DOUBT = 0.7, 0.35
 # A blend of two maps flatters any share below 1, so one above this counts as all of the change in Θ.
 NEARLY_ALL = 0.7
-# A swirl is kept only if it beats having none by this share of the error.
+# A swirl is kept if it beats having none by this share of the error.
 SWIRL_MARGIN = 0.01
-# The strongest swirl tried. Beyond it the exact steps slow down more than the map gains.
-STRONG_SWIRL = 1.8
+# It is also kept if the other sense is worse than none by this share.
+WRONG_SENSE = 0.05
+# The bounds of its strength. Beyond the upper one the exact steps slow down more than the map gains.
+WEAK_SWIRL, STRONG_SWIRL = 0.5, 1.8
 
 
 @dataclass(frozen=True)
@@ -75,16 +79,22 @@ def choose_swirl(network: Network, episodes: list[Episode]) -> float:
 
     if all(episode.system.evidence.box.shape[0] < 3 for episode in episodes):
         return 0.0
+    return best_swirl(cache(error))
+
+
+def best_swirl(error: Callable[[float], float]) -> float:
+    """The swirl that a few trials of `error` point to."""
     without = error(0.0)
     for sense in (1.0, -1.0):
-        if (usual := error(sense)) < (1 - SWIRL_MARGIN) * without:
-            bend, slope, _ = np.polyfit([0, 1, STRONG_SWIRL], [without, usual, error(sense * STRONG_SWIRL)], 2)
-            return sense * round(
-                float(np.clip(-slope / (2 * bend), 0.5, STRONG_SWIRL)) if bend > 0 else STRONG_SWIRL, 2
-            )
-        if usual < without:
-            break
-    return 0.0
+        if error(sense) < (1 - SWIRL_MARGIN) * without:
+            tried = [0, 1, STRONG_SWIRL]
+            bend, slope, _ = np.polyfit(tried, [error(sense * strength) for strength in tried], 2)
+            best = float(np.clip(-slope / (2 * bend), WEAK_SWIRL, STRONG_SWIRL)) if bend > 0 else STRONG_SWIRL
+            return sense * round(best, 2)
+    # One small window may show no gain from the right sense, but it does show the harm of the wrong one.
+    sense = min(1.0, -1.0, key=error)
+    right, wrong = (error(swirl) / without - 1 for swirl in (sense, -sense))
+    return sense * WEAK_SWIRL if wrong > max(WRONG_SENSE, 4 * right) else 0.0
 
 
 def _shares(baseline: Tensor, changes: Tensor, block: np.ndarray) -> np.ndarray:
