@@ -10,8 +10,8 @@ from solvers.problems import solver_of
 import xspde
 from xspde import tutorial
 from xspde.fitting import FitOptions, fit_solver, sampling
-from xspde.fitting.assessment import _shares
-from xspde.fitting.calibration import for_floor
+from xspde.fitting.assessment import _shares, best_swirl
+from xspde.fitting.calibration import chance, for_floor
 from xspde.fitting.gaps import TARGETS, draw_problems, withhold
 from xspde.fitting.learner import Learner
 from xspde.prior.continents import contrast
@@ -165,6 +165,21 @@ def test_a_correction_is_kept_as_far_as_it_helps():
     changes = torch.from_numpy(np.stack([-2 * helpful, harmful], 1))
     shares = _shares(torch.from_numpy(helpful + 0.3 * harmful + rest), changes, np.arange(5000) // 10)
     assert shares == pytest.approx([0.5, 0], abs=0.03)
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+@pytest.mark.parametrize(
+    ("bend", "best", "expected"),
+    [(0.1, 1.2, 1.2), (0.02, 5, 1.8), (0.1, 0.5, 0.5), (0.1, 0.4, 0.5), (0.1, 0.1, 0), (0.1, 0, 0), (0.005, 0.6, 0)],
+)
+def test_the_swirl_is_found_even_where_a_full_one_gains_nothing(sense, bend, best, expected):
+    found = best_swirl(lambda swirl: 1 + bend * swirl * (swirl - 2 * sense * best))
+    assert found == pytest.approx(sense * expected)
+
+
+def test_a_gain_within_its_scatter_is_put_down_to_chance():
+    scatter = np.tile([1.0, -1.0], 50)
+    assert [chance(scatter + gain) for gain in (0, 0.05, 0.2, 1)] == pytest.approx([1, 1, 0.25, 0.01])
 
 
 @pytest.mark.parametrize("filtered", [True, False])

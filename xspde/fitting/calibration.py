@@ -41,7 +41,16 @@ def recalibrate(episodes: list[Episode], errors: Tensor, variance: Tensor) -> fl
         ratio = without_noise(errors, noise) / max(float(variance.mean()), 1e-24)
         return math.sqrt(ratio) * for_floor(episodes, errors, variance)
 
-    return float(np.clip(needed(errors, variance) / needed(baseline, stationary), 0.5, 2))
+    factor = needed(errors, variance) / needed(baseline, stationary)
+    # The solver was chosen on these targets, so the part of its gain that chance could give narrows no member.
+    gain = math.sqrt(without_noise(errors, noise) / without_noise(baseline, noise))
+    luck = chance(np.bincount(blocks(episodes), (baseline**2 - errors**2).double().cpu().numpy()))
+    return float(np.clip(factor / gain**luck, 0.5, 2))
+
+
+def chance(gains: np.ndarray) -> float:
+    """The share of the sum of independent `gains` that their scatter explains, as in James and Stein's estimate."""
+    return float(min(len(gains) * gains.var() / max(gains.sum() ** 2, 1e-300), 1))
 
 
 def for_floor(episodes: list[Episode], errors: Tensor, variance: Tensor) -> float:
