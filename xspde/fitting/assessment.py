@@ -20,8 +20,9 @@ from xspde.solvers.neural import Trust
 BELIEF, DOUBT = 0.7, 0.35
 # A blend of two maps flatters any share below 1, so one above this counts as all of the change in Θ.
 NEARLY_ALL = 0.7
-# A swirl is kept if it beats having none by this share of the error.
-SWIRL_MARGIN = 0.01
+# A swirl is kept if it beats having none by this share of the error. Few fields circle their highs the other way
+# than sea level and pressure do, so that sense needs more.
+SWIRL_MARGINS = {1.0: 0.01, -1.0: 0.03}
 # It is also kept if the other sense is worse than none by this share.
 WRONG_SENSE = 0.05
 # The bounds of its strength. Beyond the upper one the exact steps slow down more than the map gains.
@@ -85,8 +86,8 @@ def choose_swirl(network: Network, episodes: list[Episode]) -> float:
 def best_swirl(error: Callable[[float], float]) -> float:
     """The swirl that a few trials of `error` point to."""
     without = error(0.0)
-    for sense in (1.0, -1.0):
-        if error(sense) < (1 - SWIRL_MARGIN) * without:
+    for sense, margin in SWIRL_MARGINS.items():
+        if error(sense) < (1 - margin) * without:
             tried = [0, 1, STRONG_SWIRL]
             bend, slope, _ = np.polyfit(tried, [error(sense * strength) for strength in tried], 2)
             best = float(np.clip(-slope / (2 * bend), WEAK_SWIRL, STRONG_SWIRL)) if bend > 0 else STRONG_SWIRL
