@@ -152,6 +152,16 @@ def test_a_station_is_never_predicted_from_itself_across_a_gap():
     assert own.any(1).mean() == pytest.approx(0.15, abs=0.07)
 
 
+def test_a_pass_is_withheld_as_a_whole():
+    rng, shape = np.random.default_rng(0), (20, 40, 40)
+    position = patterns.tracks(shape, rng)
+    sample = replace(sample_of(position, shape), points=Points.of(position, np.zeros(len(position)), "track"))
+    kept, targets = withhold(sample, 1e4, rng)
+    assert 0.15 <= 1 - len(kept) / len(position) < 0.2
+    assert len(kept) + len(targets) == len(position)
+    assert np.abs(targets.position[:, :1] - kept.position[:, 0]).min() * 86400 > 60
+
+
 def test_the_noise_of_a_track_is_told_from_its_signal():
     rng = np.random.default_rng(0)
     position = patterns.tracks((20, 80, 80), rng)
@@ -175,6 +185,11 @@ def test_a_correction_is_kept_as_far_as_it_helps():
 def test_the_swirl_is_found_even_where_a_full_one_gains_nothing(sense, bend, best, expected):
     found = best_swirl(lambda swirl: 1 + bend * swirl * (swirl - 2 * sense * best))
     assert found == pytest.approx(sense * expected)
+
+
+def test_a_slight_gain_is_believed_only_in_the_usual_sense():
+    assert best_swirl(lambda swirl: 1 + 0.02 * swirl * (swirl - 2)) == 1
+    assert best_swirl(lambda swirl: 1 + 0.012 * swirl * (swirl + 2)) == 0
 
 
 def test_a_gain_within_its_scatter_is_put_down_to_chance():

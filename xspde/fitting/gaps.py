@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
+from xspde.prior.passes import MEMORY, has_passes, on_passes
 from xspde.problem import Floats, Points, Sample
 
 TARGETS = 8
@@ -65,18 +66,26 @@ def _seeds(placed: Floats, count: int, rng: np.random.Generator) -> NDArray[np.i
 
 
 def withhold(sample: Sample, unit: float, rng: np.random.Generator) -> tuple[Points, Points]:
-    """Cut gaps like the map's own into the observations. Gives those that remain, and those well inside a gap."""
+    """Cut gaps like the map's own into the observations. Gives those that remain, and those well inside a gap.
+
+    A pass goes as a whole, since what is left of it would give away its own errors.
+    """
     points = sample.points
     assert points is not None
     size = np.median(sample.geometry.cell_sizes(points.position, unit), 0)
     placed = points.position * size
     hidden, inner = np.zeros((2, len(points)), bool)
+    passing = on_passes(points) & has_passes(points)
     for seed, (now, ever) in zip(_seeds(placed, MOST_GAPS, rng), gap_radii(sample, size, MOST_GAPS, rng), strict=True):
         offset = placed - placed[seed]
-        radius = np.where(np.abs(offset[:, 0]) < 0.5, max(now, 1e-3), ever)
-        squared = offset[:, 1] ** 2 + offset[:, 2] ** 2
-        hidden |= squared < radius**2
-        inner |= squared < (0.7 * radius) ** 2
+        if passing[seed]:
+            gap = core = passing & (np.abs(offset[:, 0]) * sample.geometry.step < MEMORY)
+        else:
+            radius = np.where(np.abs(offset[:, 0]) < 0.5, max(now, 1e-3), ever)
+            squared = offset[:, 1] ** 2 + offset[:, 2] ** 2
+            gap, core = squared < radius**2, squared < (0.7 * radius) ** 2
+        hidden |= gap
+        inner |= core
         if hidden.mean() >= WITHHELD:
             break
     return points[~hidden], points[inner & points.inside(sample.window)]
