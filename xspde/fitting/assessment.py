@@ -20,6 +20,8 @@ from xspde.solvers.neural import Trust
 BELIEF, DOUBT = 0.7, 0.35
 # A blend of two maps flatters any share below 1, so one above this counts as all of the change in Θ.
 NEARLY_ALL = 0.7
+# The network makes a map about three times as dear, and is left out if it cuts the error by less than this share.
+LEAST_GAIN = 0.005
 # A swirl is kept if it beats having none by this share of the error. Few fields circle their highs the other way
 # than sea level and pressure do, so that sense needs more.
 SWIRL_MARGINS = {1.0: 0.01, -1.0: 0.03}
@@ -136,7 +138,7 @@ def assess(network: Network, episodes: list[Episode], swirl: float) -> Verdict:
         outcome = replace(outcome, shift=outcome.shift * kept.state)
     else:
         outcome = run(network, episodes, kept)
-    if outcome.error > _rms(baseline):
+    if outcome.error > (1 - LEAST_GAIN) * _rms(baseline):
         return Verdict(Trust(0.0, 0.0, 0.0), 1.0, 1.0)
 
     steered = [e.system.steered(s.main.parameters) for e, s in zip(episodes, outcome.systems, strict=True)]
