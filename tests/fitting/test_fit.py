@@ -14,7 +14,7 @@ from xspde.fitting.assessment import _shares, best_swirl
 from xspde.fitting.calibration import chance, for_floor
 from xspde.fitting.gaps import TARGETS, draw_problems, withhold
 from xspde.fitting.learner import Learner
-from xspde.prior.continents import contrast
+from xspde.prior.continents import contrast, contrast_at
 from xspde.prior.stationary import Component
 from xspde.problem import Geometry, Points, Sample, Window
 from xspde.solvers.solver import Solver
@@ -210,6 +210,24 @@ def test_noise_that_neighbours_on_a_track_share_is_found(filtered):
     assert found.pooled_noise * found.scale == pytest.approx(0.25, rel=0.25)
     assert (found.passes.std * found.scale if found.passes else 0) == pytest.approx(0.25 * filtered, abs=0.07)
     assert Solver.from_settings(found.settings(), {}).passes == found.passes
+
+
+@pytest.mark.parametrize("inshore", [0, 20])
+def test_a_tracks_noise_grows_near_land_only_where_the_data_show_it(inshore):
+    rng, shape = np.random.default_rng(0), (12, 40, 40)
+    position = patterns.tracks(shape, rng, satellites=6)
+    sample = sample_of(position, shape)
+    latitude, longitude = np.meshgrid(np.linspace(37, 40.5, 40), np.linspace(11.5, 16, 40), indexing="ij")
+    tyrrhenian = replace(sample.geometry, latitude=latitude, longitude=longitude)
+    solver = solver_of(Component(1.0, 0.05, 3.0, 2.5, 2), drift=(0.0, 0.0))
+    field = solver.condition(tyrrhenian, sample.window, sample.points[:0], 0.0).members(range(1))[0]
+    std = 0.15 * np.sqrt(1 + inshore * (contrast_at(tyrrhenian, position, 1e4) + 1) / 2)
+    noise = gaussian_filter1d(rng.standard_normal(len(position)), 2)
+    points = Points.of(position, sampling.read(field, position) + std * noise / noise.std(), "track")
+    found, _ = fit_solver([Sample(tyrrhenian, sample.window, points)], FitOptions(method="exact", order=2))
+    variance = found.variance(tyrrhenian, points)
+    assert variance.max() > 4 * variance.min() if inshore else variance.max() < 1.5 * variance.min()
+    assert found.pooled_noise * found.scale == pytest.approx(rms(std), rel=0.25)
 
 
 @pytest.mark.parametrize("warmer", [3.0, 0.0])

@@ -122,7 +122,7 @@ class Episode:
         goal = system.main.lattice.tensor((targets.value - level) / solver.scale - evidence.level[tuple(cells.T)])
         for read, state in zip(self._readers[1:], states[1:], strict=True):
             goal -= read(state)[:, 0]
-        noise = system.main.lattice.tensor(solver.variance(targets) * task.noisy)
+        noise = system.main.lattice.tensor(solver.variance(task.geometry, targets) * task.noisy)
         self.targets = Targets(self._readers[0], goal, noise)
         floor = -np.inf if solver.floor is None else solver.floor
         self.floor = system.main.lattice.tensor((floor - targets.value) / solver.scale)

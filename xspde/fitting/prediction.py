@@ -19,13 +19,15 @@ from xspde.problem import Sample
 @dataclass(frozen=True)
 class Batch:
     """Prediction problems as tensors (problems, neighbours + TARGETS). `error` is NaN where the noise is unknown.
-    `contrast` is that of land and sea, and `lag` is the time in the pass noise's memories, NaN off the tracks."""
+    `contrast` is that of land and sea, `land` its share around a point on a pass, and `lag` is the time in the pass
+    noise's memories, NaN off the tracks."""
 
     offset: Tensor
     value: Tensor
     error: Tensor
     source: Tensor
     contrast: Tensor
+    land: Tensor
     lag: Tensor
     used: Tensor
 
@@ -63,7 +65,8 @@ def draw_batch(
         drawn = draw_problems(sample, unit, metric, min(math.ceil(count / len(samples)), 8 * len(points)), rng)
         used, value = drawn.index >= 0, points.value - points.value.mean()
         contrast = contrast_at(sample.geometry, points.position, unit) if coastal else np.zeros(len(points))
-        taken = (v[drawn.index] for v in (points.error, points.source.astype(np.int64), contrast))
+        land = passes.land_in_view(sample.geometry, points, unit)
+        taken = (v[drawn.index] for v in (points.error, points.source.astype(np.int64), contrast, land))
         offset = drawn.offset * used[..., None]
         lag = np.where(passes.on_passes(points)[drawn.index], offset[..., 0], np.nan) * sample.geometry.step
         columns.append((offset, value[drawn.index] * used, *taken, lag / passes.MEMORY, used))
@@ -79,7 +82,9 @@ def predict(kernel: Kernel, unknowns: Unknowns, batch: Batch) -> Prediction:
     variance = torch.where(unknown, noise[batch.source], batch.error.nan_to_num().clamp(min=1e-3)) ** 2
     covariance = kernel(batch.offset, contrast=batch.contrast).contiguous()
     if unknowns.limits.passes:
-        std, length = unknowns.pass_noise().to(noise)
+        std, length, inshore = unknowns.pass_noise().to(noise)
+        growth = 1 + inshore * batch.land
+        variance, std = variance * growth, std * growth.sqrt()
         scaled = torch.cat([batch.lag.nan_to_num()[..., None], batch.offset[..., 1:] / length], 2)
         covariance = covariance + passes.covariance(scaled, std * batch.lag.isfinite())
     covariance = covariance * (batch.used[:, None] & batch.used[:, :, None])

@@ -64,14 +64,16 @@ def stationary_solver(
     moments = Moments.of(gap_free, unit, scale, rng, like) if gap_free else None
     fit = fit_stationary(scaled, unit, options.families(), rng, like, budget.tick, effort, moments)
     each = np.where(np.isnan(joined.error), np.array(fit.noise)[joined.source], joined.error)
+    growth = np.ones(len(joined))
     if fit.passes:
+        growth = np.concatenate([fit.passes.growth(sample.geometry, points, unit) for sample, points in parts])
         each = np.hypot(each, fit.passes.std * on_passes(joined))
     noise = {
         label: float(np.sqrt(np.mean(each[joined.source == i] ** 2)))
         for i, label in enumerate(joined.sources)
         if (joined.source == i).any()
     }
-    pooled = float(np.sqrt(np.mean(each**2)))
+    pooled = float(np.sqrt(np.mean(each**2 * growth)))
     step = float(geometry.step)
     return Solver(fit.prior, unit, step, scale, noise, pooled, fit.error, fit.gap, fit.spread, floor, fit.passes)
 

@@ -108,7 +108,7 @@ class Unknowns:
             ranges["coastal"] = broad(0.15, *self.layout[4])
             ranges["lasting"] = [std(0.15), (broadest, 5 * length, extent)]
         if limits.passes:
-            ranges["passes"] = [std(0.08), (0.3, 1.0, max(limits.length / 2, 1))]
+            ranges["passes"] = [std(0.08), (0.3, 1.0, max(limits.length / 2, 1)), (0.1, 2.0, 100)]
         return ranges
 
     @cached_property
@@ -191,7 +191,7 @@ class Unknowns:
         return self._groups()["noise"]
 
     def pass_noise(self) -> Tensor:
-        """The std and the length of the noise that a pass shares."""
+        """The fields of `PassNoise`."""
         return self._groups()["passes"]
 
     def penalty(self, problems: int) -> Tensor:

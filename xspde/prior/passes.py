@@ -11,6 +11,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 from torch import Tensor
 
+from xspde.prior.continents import contrast_at
 from xspde.prior.noise import label_of
 from xspde.prior.stationary import Number
 from xspde.problem import Floats, Geometry, Points
@@ -27,6 +28,14 @@ def on_passes(points: Points) -> NDArray[np.bool_]:
     return np.asarray(tracks[points.source] & np.isnan(points.error))
 
 
+def land_in_view(geometry: Geometry, points: Points, unit: float) -> Floats:
+    """The share of land around each point on a pass. It is 0 for other points, and off the globe."""
+    share, on = np.zeros(len(points)), on_passes(points)
+    if on.any() and geometry.latitude is not None and geometry.longitude is not None:
+        share[on] = (contrast_at(geometry, points.position[on], unit) + 1).clip(0) / 2
+    return share
+
+
 def has_passes(points: Points) -> bool:
     """Whether some tracks' times are fine enough to tell one pass from another in the same step."""
     time = points.position[on_passes(points), 0]
@@ -35,10 +44,16 @@ def has_passes(points: Points) -> bool:
 
 @dataclass(frozen=True)
 class PassNoise:
-    """The shared errors' standard deviation, and the length of their Gaussian correlation in reference cells."""
+    """The shared errors' standard deviation, and the length of their Gaussian correlation in reference cells.
+    Land in the footprint spoils a measurement: all its error variance grows by `inshore` times the land's share."""
 
     std: Number
     length: Number
+    inshore: Number = 0.0
+
+    def growth(self, geometry: Geometry, points: Points, unit: float) -> Floats:
+        """Each point's error variance over that in open water."""
+        return 1 + float(self.inshore) * land_in_view(geometry, points, unit)
 
     def widths(self, geometry: Geometry, unit: float) -> Floats:
         """The correlation scales in steps, rows and columns of a typical cell."""

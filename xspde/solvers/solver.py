@@ -100,18 +100,20 @@ class Solver:
         )
         return int(np.clip(np.ceil(HALO_STEPS[0] * time), *HALO_STEPS[1:])), rows, columns
 
-    def variance(self, points: Points) -> Floats:
-        """Each observation's error variance: its own, else its source's, else the pooled one."""
+    def variance(self, geometry: Geometry, points: Points) -> Floats:
+        """Each observation's error variance: its own, else its source's, else the pooled one. Tracks lose inshore."""
         fitted = np.array([self.noise.get(source, self.pooled_noise) for source in points.sources])[points.source]
         stated = np.maximum(points.error / self.scale, LEAST_NOISE * self.error)
-        return np.asarray(np.where(np.isnan(points.error), fitted, stated) ** 2)
+        growth = self.passes.growth(geometry, points, self.unit) if self.passes else 1
+        return np.asarray(np.where(np.isnan(points.error), fitted, stated) ** 2 * growth)
 
     def system(self, geometry: Geometry, window: Window, points: Points, level: float, like: Tensor) -> System:
         prior = self.prior_for(geometry)
         values = (points.value.astype(float) - level) / self.scale
-        variance, passes = self.variance(points), None
+        variance, passes = self.variance(geometry, points), None
         if self.passes and (on := on_passes(points)).any():
-            white = np.where(on, np.maximum(variance - self.passes.std**2, WHITEST * variance), variance)
+            shared = self.passes.std**2 * self.passes.growth(geometry, points, self.unit)
+            white = np.where(on, np.maximum(variance - shared, WHITEST * variance), variance)
             variance, passes = white, (np.sqrt(variance - white), self.passes.widths(geometry, self.unit))
         factor = min(component.factor for component in prior.components)
         evidence = gather(geometry, window, points.position.astype(float), values, variance, factor, passes)
