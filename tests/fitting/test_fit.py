@@ -228,6 +228,8 @@ def test_a_tracks_noise_grows_near_land_only_where_the_data_show_it(inshore):
     variance = found.variance(tyrrhenian, points)
     assert variance.max() > 4 * variance.min() if inshore else variance.max() < 1.5 * variance.min()
     assert found.pooled_noise * found.scale == pytest.approx(rms(std), rel=0.25)
+    renamed = found.variance(tyrrhenian, replace(points, sources=("track-2",)))
+    assert renamed.mean() == pytest.approx(variance.mean(), rel=1e-3)
 
 
 @pytest.mark.parametrize("warmer", [3.0, 0.0])

@@ -82,11 +82,12 @@ def choose_swirl(network: Network, episodes: list[Episode]) -> float:
 
     if all(episode.system.evidence.box.shape[0] < 3 for episode in episodes):
         return 0.0
-    return best_swirl(cache(error))
+    return best_swirl(error)
 
 
 def best_swirl(error: Callable[[float], float]) -> float:
     """The swirl that a few trials of `error` point to."""
+    error = cache(error)
     without = error(0.0)
     for sense, margin in SWIRL_MARGINS.items():
         if error(sense) < (1 - margin) * without:

@@ -76,8 +76,8 @@ def draw_batch(
     return Batch(*(t.to(like) if t.is_floating_point() else t.to(like.device) for t in tensors)), float(np.mean(gaps))
 
 
-def predict(kernel: Kernel, unknowns: Unknowns, batch: Batch) -> Prediction:
-    """Krige each problem's targets from its neighbours."""
+def predict(kernel: Kernel, unknowns: Unknowns, batch: Batch, joint: bool = True) -> Prediction:
+    """Krige each problem's targets from its neighbours. Without `joint`, their own likelihood is given as 0."""
     unknown, noise = batch.error.isnan(), unknowns.noise().to(batch.value)
     variance = torch.where(unknown, noise[batch.source], batch.error.nan_to_num().clamp(min=1e-3)) ** 2
     covariance = kernel(batch.offset, contrast=batch.contrast).contiguous()
@@ -107,8 +107,10 @@ def predict(kernel: Kernel, unknowns: Unknowns, batch: Batch) -> Prediction:
     share = batch.used[:, known:] * (failed[:, None] == 0) / batch.used[:, known:].sum(1, keepdim=True)
     share = share / share.sum().clamp(min=1e-6)
     likelihood = (share * (error**2 / spread + spread.log())).sum() / 2
-    jointly = _jointly(covariance[:, :known, :known], root, values, dual) * (failed == 0)
-    neighbours = jointly.sum() / batch.used[:, :known].sum().clamp(min=1)
+    neighbours = likelihood.new_zeros(())
+    if joint:
+        jointly = _jointly(covariance[:, :known, :known], root, values, dual) * (failed == 0)
+        neighbours = jointly.sum() / batch.used[:, :known].sum().clamp(min=1)
     return Prediction(likelihood, neighbours, (share * error**2).sum(), (share * spread).sum())
 
 

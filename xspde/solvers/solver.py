@@ -101,18 +101,28 @@ class Solver:
         return int(np.clip(np.ceil(HALO_STEPS[0] * time), *HALO_STEPS[1:])), rows, columns
 
     def variance(self, geometry: Geometry, points: Points) -> Floats:
-        """Each observation's error variance: its own, else its source's, else the pooled one. Tracks lose inshore."""
+        """Each observation's error variance: its own, else its source's, else the pooled one."""
+        return self._open_variance(points) * self._growth(geometry, points)
+
+    def _open_variance(self, points: Points) -> Floats:
         fitted = np.array([self.noise.get(source, self.pooled_noise) for source in points.sources])[points.source]
         stated = np.maximum(points.error / self.scale, LEAST_NOISE * self.error)
-        growth = self.passes.growth(geometry, points, self.unit) if self.passes else 1
-        return np.asarray(np.where(np.isnan(points.error), fitted, stated) ** 2 * growth)
+        return np.asarray(np.where(np.isnan(points.error), fitted, stated) ** 2)
+
+    def _growth(self, geometry: Geometry, points: Points) -> Floats:
+        """How much nearby land adds to each variance. The pooled noise of an unknown source already holds it."""
+        if not self.passes:
+            return np.ones(len(points))
+        known = np.array([source in self.noise for source in points.sources], bool)[points.source]
+        return np.where(known, self.passes.growth(geometry, points, self.unit), 1)
 
     def system(self, geometry: Geometry, window: Window, points: Points, level: float, like: Tensor) -> System:
         prior = self.prior_for(geometry)
         values = (points.value.astype(float) - level) / self.scale
-        variance, passes = self.variance(geometry, points), None
+        growth = self._growth(geometry, points)
+        variance, passes = self._open_variance(points) * growth, None
         if self.passes and (on := on_passes(points)).any():
-            shared = self.passes.std**2 * self.passes.growth(geometry, points, self.unit)
+            shared = self.passes.std**2 * growth
             white = np.where(on, np.maximum(variance - shared, WHITEST * variance), variance)
             variance, passes = white, (np.sqrt(variance - white), self.passes.widths(geometry, self.unit))
         factor = min(component.factor for component in prior.components)
