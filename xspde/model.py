@@ -100,6 +100,7 @@ class Model:
             "xspde_correction_kept": neural * float(trust.state),
             "xspde_dynamics_kept": neural * float(trust.dynamics),
             "xspde_forcing_kept": neural * float(trust.forcing),
+            "xspde_activity_kept": self.solver.activity.share if self.solver.activity else 0.0,
         }
 
     @cached_property

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xspde.fitting.calibration import recalibrate
+from xspde.fitting.calibration import calibrate, localise, recalibrate, surprise
 from xspde.fitting.episode import LIMIT, Episode, blocks
 from xspde.fitting.learner import VARIANCE_POWER
-from xspde.solvers.exact import System
+from xspde.solvers.activity import Activity
 from xspde.solvers.network import Network
-from xspde.solvers.neural import Trust
+from xspde.solvers.neural import Iterate, Trust
 
 # Before any evidence, each part of the correction is believed to be worth this share, give or take as much again.
 BELIEF, DOUBT = 0.7, 0.35
@@ -22,6 +22,8 @@ BELIEF, DOUBT = 0.7, 0.35
 NEARLY_ALL = 0.7
 # The network makes a map about three times as dear, and is left out if it cuts the error by less than this share.
 LEAST_GAIN = 0.005
+# The network's τ already follows the activity. Beside it, a smaller gain in surprise than this is seldom real.
+BESIDE_FORCING = 0.08
 # A swirl is kept if it beats having none by this share of the error. Few fields circle their highs the other way
 # than sea level and pressure do, so that sense needs more.
 SWIRL_MARGINS = {1.0: 0.01, -1.0: 0.03}
@@ -38,7 +40,7 @@ class Outcome:
     steered: Tensor
     shift: Tensor
     forcing: Tensor
-    systems: list[System]
+    iterates: list[Iterate]
 
     @property
     def error(self) -> float:
@@ -47,11 +49,12 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Verdict:
-    """`gain` is the error over the exact solver's, and `spread` multiplies that solver's calibration."""
+    """`gain` is the error over the exact solver's, and `spread` and `activity` calibrate the members."""
 
     trust: Trust
     gain: float
     spread: float
+    activity: Activity | None
 
 
 def _rms(values: Tensor) -> float:
@@ -59,15 +62,15 @@ def _rms(values: Tensor) -> float:
 
 
 def run(network: Network, episodes: list[Episode], trust: Trust) -> Outcome:
-    parts, systems = [], []
+    parts, iterates = [], []
     for episode in episodes:
         stepper, targets = episode.stepper.trusting(trust), episode.targets
         last, correction = stepper.solve(network, episode.first.system, episode.first, episode.tolerance, 3 * LIMIT)
         forcing = targets.read(stepper.vector(stepper.log_forcing(last.theta)))
         parts.append(torch.stack([targets.errors(last.state), targets.read(correction), forcing]))
-        systems.append(last.system)
+        iterates.append(last)
     steered, shift, forcing = torch.cat(parts, 1)
-    return Outcome(steered, shift, forcing, systems)
+    return Outcome(steered, shift, forcing, iterates)
 
 
 def gain(network: Network, episodes: list[Episode], trust: Trust) -> float:
@@ -115,16 +118,16 @@ def _shares(baseline: Tensor, changes: Tensor, block: np.ndarray) -> np.ndarray:
 def _forcing_share(errors: Tensor, variance: Tensor, noise: Tensor, forcing: Tensor) -> float:
     """The share of the changes in τ under which the errors are likeliest, whatever their overall size."""
 
-    def surprise(share: float) -> float:
-        predicted = variance * (VARIANCE_POWER * share * forcing).exp() + noise + 0.05 * errors.square().mean()
-        return float((errors**2 / predicted).mean().log() + predicted.log().mean()) - 0.02 * share
+    def cost(share: float) -> float:
+        return surprise(errors, variance * (VARIANCE_POWER * share * forcing).exp() + noise) - 0.02 * share
 
-    return min((1.0, 0.5, 0.0), key=surprise)
+    return min((1.0, 0.5, 0.0), key=cost)
 
 
-def assess(network: Network, episodes: list[Episode], swirl: float) -> Verdict:
+def assess(network: Network, episodes: list[Episode], swirl: float, guess: float) -> Verdict:
+    """`guess` is the stationary fit's calibration."""
     baseline, noise = (torch.cat(v) for v in zip(*((e.baseline, e.targets.noise) for e in episodes), strict=True))
-    variance = torch.cat([episode.stationary_variance for episode in episodes])
+    variance = torch.cat([episode.stationary.variance for episode in episodes])
     trust = Trust(swirl=swirl)
     outcome = run(network, episodes, trust)
     dynamics, state = _shares(baseline, torch.stack([outcome.steered - baseline, outcome.shift], 1), blocks(episodes))
@@ -139,9 +142,16 @@ def assess(network: Network, episodes: list[Episode], swirl: float) -> Verdict:
         outcome = replace(outcome, shift=outcome.shift * kept.state)
     else:
         outcome = run(network, episodes, kept)
+    activity, before = localise(episodes, [episode.stationary for episode in episodes], baseline)
     if outcome.error > (1 - LEAST_GAIN) * _rms(baseline):
-        return Verdict(Trust(0.0, 0.0, 0.0), 1.0, 1.0)
+        return Verdict(Trust(0.0, 0.0, 0.0), 1.0, calibrate(episodes, before, guess), activity)
 
-    steered = [e.system.steered(s.main.parameters) for e, s in zip(episodes, outcome.systems, strict=True)]
-    after = torch.cat([episode.variance(system) for episode, system in zip(episodes, steered, strict=True)])
-    return Verdict(kept, outcome.error / _rms(baseline), recalibrate(episodes, outcome.steered + outcome.shift, after))
+    ensembles = [
+        episode.ensemble(episode.system.steered(last.system.main.parameters), last.state)
+        for episode, last in zip(episodes, outcome.iterates, strict=True)
+    ]
+    errors = outcome.steered + outcome.shift
+    activity, after = localise(episodes, ensembles, errors, BESIDE_FORCING * bool(kept.forcing))
+    before = before if activity else variance
+    spread = calibrate(episodes, before, guess) * recalibrate(episodes, before, errors, after)
+    return Verdict(kept, outcome.error / _rms(baseline), spread, activity)

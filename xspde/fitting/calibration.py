@@ -1,24 +1,54 @@
 """How much wider or narrower the members must be than the prior makes them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from xspde.fitting.episode import Episode, blocks
+from xspde.fitting.episode import Ensemble, Episode, blocks
+from xspde.solvers.activity import Activity
 
 # On made-up cases, the stationary fit's own calibration was right to within this share.
 DOUBT = 0.12
 # Neighbouring blocks of errors are not independent: between withholdings, the measure varied this many times more.
 DEPENDENCE = 1.5
 NORMAL_QUANTILES = 24
+# How far each share of the activity must lower the surprise. Any share costs a group of members. The whole of it
+# narrows calm places too far, and the withheld values' noise hides that.
+TOLLS = {0.0: 0.0, 0.4: 0.005, 0.75: 0.01, 1.0: 0.08}
 
 
-def calibrate(episodes: list[Episode], guess: float) -> float:
-    """The factor for the exact solver: the stationary fit's `guess` and the withheld values, each as sure as it is."""
-    parts = zip(*((e.baseline, e.targets.noise, e.stationary_variance) for e in episodes), strict=True)
-    errors, noise, variance = map(torch.cat, parts)
+def _exact_errors(episodes: list[Episode]) -> tuple[Tensor, Tensor]:
+    """The exact solver's errors at all the targets, and the variance of those targets' noise."""
+    return torch.cat([e.baseline for e in episodes]), torch.cat([e.targets.noise for e in episodes])
+
+
+def surprise(errors: Tensor, variance: Tensor) -> float:
+    """Twice the errors' mean negative log-likelihood under these variances, whatever their overall size."""
+    predicted = variance + 0.05 * errors.square().mean()
+    return float((errors**2 / predicted).mean().log() + predicted.log().mean())
+
+
+def localise(
+    episodes: list[Episode], ensembles: list[Ensemble], errors: Tensor, toll: float = 0.0
+) -> tuple[Activity | None, Tensor]:
+    """The activity as far as the `errors` bear it out, and the posterior variance at the targets under it.
+    To be kept at all, it must lower the surprise by a further `toll`."""
+    noise, plain = _exact_errors(episodes)[1], torch.cat([ensemble.variance for ensemble in ensembles])
+    size = without_noise(errors, noise) / max(float(plain.mean()), 1e-24)
+    whole = Activity.of([ensemble.energies for ensemble in ensembles])
+    local = torch.cat([whole.variance(s.energies, e.at_targets) for e, s in zip(episodes, ensembles, strict=True)])
+    variances = {share: plain * (1 + share * (local - 1)) for share in TOLLS}
+    share = min(TOLLS, key=lambda s: surprise(errors, size * variances[s] + noise) + TOLLS[s] + toll * bool(s))
+    return replace(whole, share=share) if share else None, variances[share]
+
+
+def calibrate(episodes: list[Episode], variance: Tensor, guess: float) -> float:
+    """The factor for the exact solver, which predicts this `variance` at the targets: the stationary fit's `guess`
+    and the withheld values, each as sure as it is."""
+    errors, noise = _exact_errors(episodes)
     signal = without_noise(errors, noise)
     ratio = signal / max(float(variance.mean()), 1e-24)
     misses = np.bincount(blocks(episodes), (errors**2 - noise - ratio * variance).double().cpu().numpy())
@@ -29,13 +59,12 @@ def calibrate(episodes: list[Episode], guess: float) -> float:
     return factor * for_floor(episodes, errors, variance)
 
 
-def recalibrate(episodes: list[Episode], errors: Tensor, variance: Tensor) -> float:
-    """The further factor for a solver with these errors and posterior variances at the targets.
+def recalibrate(episodes: list[Episode], stationary: Tensor, errors: Tensor, variance: Tensor) -> float:
+    """The further factor for a solver with these errors and variances, where the exact one has `stationary`.
 
     It meets the exact solver's targets and draws the same noise, so their ratio is far surer than either part.
     """
-    parts = zip(*((e.baseline, e.targets.noise, e.stationary_variance) for e in episodes), strict=True)
-    baseline, noise, stationary = map(torch.cat, parts)
+    baseline, noise = _exact_errors(episodes)
 
     def needed(errors: Tensor, variance: Tensor) -> float:
         ratio = without_noise(errors, noise) / max(float(variance.mean()), 1e-24)

@@ -12,6 +12,7 @@ from xspde.fitting import sampling
 from xspde.fitting.gaps import withhold
 from xspde.prior.compiled import GROUP
 from xspde.problem import Geometry, Points, Sample, Window
+from xspde.solvers.activity import Energies
 from xspde.solvers.exact import System
 from xspde.solvers.neural import ROUGH, Stepper
 from xspde.solvers.solver import Solver
@@ -98,6 +99,14 @@ class Targets:
         return self.read(state) - self._goal
 
 
+@dataclass(frozen=True)
+class Ensemble:
+    """What one group of members shows: the posterior variance at the targets, and the energies of the activity."""
+
+    variance: Tensor
+    energies: Energies
+
+
 class Episode:
     """A task made ready for the network. `baseline` is the exact solver's errors at the targets, and `floor` is the
     error that a map on the field's floor would make."""
@@ -129,16 +138,22 @@ class Episode:
         self.baseline = self.targets.errors(states[0])
 
     @cached_property
-    def stationary_variance(self) -> Tensor:
-        return self.variance(self.system)
+    def stationary(self) -> Ensemble:
+        return self.ensemble(self.system, self.first.state)
 
-    def variance(self, system: System) -> Tensor:
-        """The posterior variance at the targets, from one group of members."""
-        keys = [(0, member) for member in range(GROUP)]
-        noise = [term.noise(0, list(keys)) for term in system.terms]
-        errors = system.main.lattice.tensor(system.evidence.errors(0, keys))
-        departures = system.departures(noise, errors, 2 * self.tolerance, LIMIT)
-        return torch.stack([read(d) for read, d in zip(self._readers, departures, strict=True)]).sum(0).square().mean(1)
+    def ensemble(self, system: System, state: Tensor) -> Ensemble:
+        """The members of `system`, whose map has this `state` of the main term."""
+        randomness = system.randomness(0, [(0, member) for member in range(GROUP)])
+        draws, maps = system.mapped_draws(*randomness, 2 * self.tolerance, LIMIT)
+        departures = [read(draw - mapped) for read, draw, mapped in zip(self._readers, draws, maps, strict=True)]
+        return Ensemble(
+            torch.stack(departures).sum(0).square().mean(1), Energies.of(system.main, state, maps[0], draws[0])
+        )
+
+    def at_targets(self, values: Tensor) -> Tensor:
+        """Values (steps, slots, 1) on the main term's lattice, read at the targets."""
+        main = self.system.main
+        return self.targets.read(values * (main.lattice.is_node / main.amplitude)[:, None])
 
 
 def blocks(episodes: list[Episode]) -> np.ndarray:

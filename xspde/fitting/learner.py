@@ -107,7 +107,7 @@ class Learner:
         stepper, targets, now = episode.stepper.trusting(trust), episode.targets, episode.first
         scale = episode.baseline.square().mean().clamp(min=1e-12)
         # The mean of 1 / variance over few members is too large by this factor.
-        variance = episode.stationary_variance * GROUP / (GROUP - 2) if spread else None
+        variance = episode.stationary.variance * GROUP / (GROUP - 2) if spread else None
         recording = Recording(stepper, targets, scale, variance, [], [episode.baseline])
         memory = None
         for turn in range(trust.rounds + 1):

@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from xspde.fitting import sampling, weights
@@ -126,10 +127,12 @@ def fit_solver(samples: list[Sample], options: FitOptions) -> tuple[Solver, Repo
         if options.network == "paper":
             return train_paper(solver, report, data, options.seed, like, budget, saving)
         episodes = [Episode(solver, task, like) for task in data.validation]
-        if episodes:
-            solver = replace(solver, spread=calibrate(episodes, solver.spread))
-        if options.method == "exact" or not episodes:
+        if not episodes:
             return solver, report
+        # Drawn for either method, since the time of this stage tells how much to keep for the assessment.
+        variance = torch.cat([episode.stationary.variance for episode in episodes])
+        if options.method == "exact":
+            return replace(solver, spread=calibrate(episodes, variance, solver.spread)), report
         network = weights.untrained(options.seed) if options.network else weights.pretrained()
         return train(solver, report, network, data, episodes, options.seed, budget, saving)
 

@@ -148,12 +148,12 @@ def train(
     if state["best"] is not None:
         network.load_state_dict(state["best"])
 
-    verdict = assessment.assess(network, episodes, trust.swirl)
+    verdict = assessment.assess(network, episodes, trust.swirl, solver.spread)
     if not validates:
         history.append((learner.steps, float(np.mean(losses or [math.nan])), verdict.gain))
     weights = {name: value.detach().cpu() for name, value in network.state_dict().items()}
     return (
-        replace(solver, weights=weights, trust=verdict.trust, spread=solver.spread * verdict.spread),
+        replace(solver, weights=weights, trust=verdict.trust, spread=verdict.spread, activity=verdict.activity),
         replace(
             report,
             held_out_error=report.held_out_error * verdict.gain,

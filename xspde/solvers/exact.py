@@ -74,12 +74,21 @@ class System:
         other.values = self.values - self.observe(states) + self.readers[0](states[0])
         return other
 
-    def departures(
+    def randomness(self, seed: int, keys: list[tuple[int, int]]) -> tuple[list[Tensor], Tensor]:
+        """The terms' white noise and the observations' errors, with a column for each key."""
+        noise = [term.noise(seed, list(keys)) for term in self.terms]
+        return noise, self.main.lattice.tensor(self.evidence.errors(seed, keys))
+
+    def mapped_draws(
         self, noise: list[Tensor], errors: Tensor, tolerance: float, limit: int | None = None
-    ) -> list[Tensor]:
-        """Conditional simulation: prior draws less their own maps, from white `noise` and observation `errors`."""
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Prior draws from white `noise`, and their maps from observations of them with these `errors`."""
         draws = [term.spde.draw(white) for term, white in zip(self.terms, noise, strict=True)]
-        _, maps = self.solution(self.observe(draws).add_(errors), tolerance, limit)
+        return draws, self.solution(self.observe(draws).add_(errors), tolerance, limit)[1]
+
+    def departures(self, noise: list[Tensor], errors: Tensor, tolerance: float) -> list[Tensor]:
+        """Conditional simulation: prior draws less their own maps."""
+        draws, maps = self.mapped_draws(noise, errors, tolerance)
         return [draw.sub_(mapped) for draw, mapped in zip(draws, maps, strict=True)]
 
     @torch.no_grad()

@@ -1,6 +1,6 @@
 """What is known of one patch once its observations are in: the mean, the members, and the parameters behind them."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from xspde.prior.advection import displacement
 from xspde.prior.compiled import GROUP
 from xspde.problem import PARAMETER_FIELDS, Floats, Window
+from xspde.solvers.activity import Activity, Energies
 from xspde.solvers.device import computing
 from xspde.solvers.exact import System
 from xspde.solvers.images import blur
@@ -18,11 +19,16 @@ MEMBER_TOLERANCE = 6
 # The standard error is that of this many members, pooled over neighbouring cells to calm its sampling noise.
 ERROR_MEMBERS, ERROR_BLUR = 32, 0.7
 ERROR_SEED = 2**31 - 1
+# The draws that the activity is measured against. Their maps need only be rough: this many times the map's tolerance.
+ACTIVITY_SEED, ACTIVITY_TOLERANCE = ERROR_SEED - 1, 15
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """Arrays have the window's shape and the variable's units. They are finite on land, where they mean nothing."""
+    """Arrays have the window's shape and the variable's units. They are finite on land, where they mean nothing.
+
+    `correction` is the network's δx, which is added to the first of the `states`.
+    """
 
     system: System
     states: list[Tensor]
@@ -34,38 +40,60 @@ class Posterior:
     unit: float
     step: float
     floor: float
+    _: KW_ONLY
+    correction: Tensor | float = 0.0
+    activity: Activity | None = None
+    # Before Python 3.12, a cached property would make the threads of all patches wait for one another.
+    _kept: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False)
 
-    def _in_units(self, field: Tensor) -> Floats:
-        values = self.level + self.scale * (self.system.evidence.level_on(self.window) + field.cpu().numpy())
+    def _map(self) -> Tensor:
+        return self.system.on_window([self.states[0] + self.correction, *self.states[1:]], self.window)
+
+    @property
+    def _width(self) -> Tensor:
+        """The factor on the departures: the calibration, and the activity at each of the window's cells."""
+        if not self._kept:
+            self._kept["width"] = self._measure_width()
+        return self._kept["width"]
+
+    def _measure_width(self) -> Tensor:
+        system, main = self.system, self.system.main
+        if self.activity is None or not len(system.values):
+            return self.states[0].new_tensor(self.spread)
+        randomness = system.randomness(ACTIVITY_SEED, _keys(0, 0))
+        draws, maps = system.mapped_draws(*randomness, ACTIVITY_TOLERANCE * self.tolerance)
+        energies = Energies.of(main, self.states[0], maps[0], draws[0])
+        return self.spread * self.activity.variance(energies, lambda v: main.refined(v, self.window)[0]).sqrt()
+
+    def _in_units(self, departure: Tensor) -> Floats:
+        values = self.level + self.scale * (self.system.evidence.level_on(self.window) + departure.cpu().numpy())
         return np.asarray(np.maximum(values, self.floor, out=values))
 
     @computing()
     def mean(self) -> Floats:
-        return self._in_units(self.system.on_window(self.states, self.window)[0])
-
-    def _noise(self, group: int, seed: int, stream: int) -> tuple[list[Tensor], list[tuple[int, int]]]:
-        keys = [(stream, member) for member in range(group * GROUP, (group + 1) * GROUP)]
-        return [term.noise(seed, list(keys)) for term in self.system.terms], keys
+        return self._in_units(self._map()[0])
 
     def _departures(self, group: int, seed: int, stream: int) -> Tensor:
-        noise, keys = self._noise(group, seed, stream)
-        errors = torch.from_numpy(self.system.evidence.errors(seed, keys)).to(self.states[0])
-        return self.system.on_window(self._conditioned(noise, errors), self.window).mul_(self.spread)
+        width = self._width
+        departures = self._conditioned(*self.system.randomness(seed, _keys(group, stream)))
+        return self.system.on_window(departures, self.window).mul_(width)
 
     def _conditioned(self, noise: list[Tensor], errors: Tensor) -> list[Tensor]:
         return self.system.departures(noise, errors, MEMBER_TOLERANCE * self.tolerance)
 
     def _draws(self, group: int, seed: int, stream: int) -> Tensor:
         """The moving terms drawn afresh, on top of the static background as the observations have it."""
-        parts = zip(self.system.terms, self._noise(group, seed, stream)[0], self.states, strict=True)
-        states = [term.spde.draw(white) if term.component.order else state for term, white, state in parts]
+        states = [
+            term.spde.draw(term.noise(seed, list(_keys(group, stream)))) if term.component.order else state
+            for term, state in zip(self.system.terms, self.states, strict=True)
+        ]
         return self.system.on_window(states, self.window)
 
     @computing()
     def members(self, which: range, seed: int = 0, conditional: bool = True, stream: int = 0) -> Floats:
         """Members number `which`, as x* + (x_s - x_s*), or draws from the prior. Each `stream` has its own noise."""
         out = np.empty((len(which), *self.window.shape))
-        mean = self.system.on_window(self.states, self.window)
+        mean = self._map()
         numbers = np.asarray(which)
         # Always the same whole groups, so that a member's rounding does not depend on how many are asked for.
         for group in np.unique(numbers // GROUP).tolist():
@@ -78,7 +106,7 @@ class Posterior:
 
     @computing()
     def standard_error(self) -> Floats:
-        mean = self.system.on_window(self.states, self.window)
+        mean = self._map()
         room = (
             (self.floor - self.level) / self.scale
             - torch.from_numpy(self.system.evidence.level_on(self.window)).to(mean)
@@ -104,9 +132,12 @@ class Posterior:
         north, east = (moved * (self.unit / self.step)).unbind(1)
         yy, xy, xx = (lattice.vector(theta.diffusion)[runs] * (self.unit**2 / self.step)).unbind(1)
         damping = lattice.vector(theta.damping)[runs] / self.step
-        forcing = lattice.vector(theta.forcing) * (self.scale * self.spread)
+        forcing = lattice.vector(theta.forcing) * self.scale
         fields = (damping, east, north, xx, xy, yy, forcing)
-        return {
-            name: main.refined(values[..., None], self.window)[0].cpu().numpy()
-            for name, values in zip(PARAMETER_FIELDS, fields, strict=True)
-        }
+        refined = [main.refined(values[..., None], self.window)[0] for values in fields]
+        refined[-1] = refined[-1] * self._width
+        return {name: values.cpu().numpy() for name, values in zip(PARAMETER_FIELDS, refined, strict=True)}
+
+
+def _keys(group: int, stream: int) -> list[tuple[int, int]]:
+    return [(stream, member) for member in range(group * GROUP, (group + 1) * GROUP)]

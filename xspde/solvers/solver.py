@@ -16,6 +16,7 @@ from xspde.prior.passes import PassNoise, on_passes
 from xspde.prior.stationary import Component, Stationary, scales
 from xspde.problem import Floats, Geometry, Points, Window
 from xspde.solvers import paper
+from xspde.solvers.activity import Activity
 from xspde.solvers.device import computing, prototype
 from xspde.solvers.evidence import gather
 from xspde.solvers.exact import System
@@ -41,8 +42,9 @@ class Solver:
     """The prior counts in `unit` metres, `step` seconds and `scale` of the variable, as do `noise` and `error`.
 
     `error` is the RMSE on withheld observations, `gap` the width of a typical large gap in cells, and `spread`
-    calibrates the members. `floor` is a value that the field never falls below, as rain has. `passes` is the part
-    of the tracks' noise that neighbours share. Without `weights` the solver is the exact one.
+    calibrates the members, with `activity` from place to place. `floor` is a value that the field never falls below,
+    as rain has. `passes` is the part of the tracks' noise that neighbours share. Without `weights` the solver is the
+    exact one.
     """
 
     prior: Stationary
@@ -59,6 +61,7 @@ class Solver:
     paper: bool = False
     trust: Trust = field(default_factory=Trust)
     weights: Mapping[str, Tensor] = field(default_factory=dict, repr=False)
+    activity: Activity | None = None
 
     def settings(self) -> dict[str, Any]:
         """All but the weights, in types that JSON holds."""
@@ -72,6 +75,8 @@ class Solver:
         parts: dict[str, Any] = {"prior": prior, "trust": Trust(**settings["trust"]), "weights": dict(weights)}
         if settings.get("passes"):
             parts["passes"] = PassNoise(**settings["passes"])
+        if activity := settings.get("activity"):
+            parts["activity"] = Activity(tuple(activity["usual"]), activity["share"])
         return cls(**settings | parts)
 
     @cached_property
@@ -152,11 +157,11 @@ class Solver:
         neural = bool(self.weights and len(system.values) and (self.trust.steers or self.trust.state))
         steers = neural and self.trust.steers
         weights, states = system.solution(system.values, ROUGH * self.error if steers else tolerance)
+        correction: Tensor | float = 0.0
         if neural:
             stepper = Stepper(system, states, self.prior_for(geometry), self.error).trusting(self.trust)
             first = stepper.start(system, weights, states)
             last, correction = stepper.solve(self._loaded(Network(), like), system, first, tolerance)
             if steers:
                 system, states = last.system, last.states
-            states[0] += correction
-        return Posterior(system, states, *common)
+        return Posterior(system, states, *common, correction=correction, activity=self.activity)
