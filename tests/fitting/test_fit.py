@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 import torch
 from scipy.ndimage import gaussian_filter1d
-from solvers.problems import solver_of
+from solvers.problems import patch, solver_of
 
 import xspde
 from xspde import tutorial
 from xspde.fitting import FitOptions, fit_solver, sampling
 from xspde.fitting.assessment import _shares, best_swirl
 from xspde.fitting.calibration import chance, for_floor
+from xspde.fitting.episode import Episode, Task
 from xspde.fitting.gaps import TARGETS, draw_problems, withhold
 from xspde.fitting.learner import Learner
 from xspde.prior.continents import contrast, contrast_at
@@ -255,3 +256,13 @@ def test_the_spread_is_widened_by_what_a_floor_takes_from_it():
     assert factor(errors - torch.inf) == 1
     assert factor(errors - 50) == pytest.approx(1, abs=0.01)
     assert factor(errors.clamp(max=0)) > 1.1
+
+
+def test_a_fit_is_judged_on_the_errors_and_the_spread_of_a_converged_solve():
+    solver, like = solver_of(error=0.5), torch.zeros(())
+    geometry, window, points = patch((6, 20, 20), 900)
+    task = Task(geometry, window, points[:800], points[800:], noisy=True)
+    with torch.no_grad():
+        judged, exact = (Episode(replace(solver, error=error), task, like, judged=True) for error in (0.5, 0.005))
+        assert rms((judged.baseline - exact.baseline).numpy()) < 0.04 * solver.error
+        assert float(judged.stationary.variance.mean() / exact.stationary.variance.mean()) == pytest.approx(1, abs=0.02)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from xspde.fitting.calibration import calibrate, localise, recalibrate, surprise
-from xspde.fitting.episode import LIMIT, Episode, blocks
+from xspde.fitting.episode import Episode, blocks
 from xspde.fitting.learner import VARIANCE_POWER
 from xspde.solvers.activity import Activity
 from xspde.solvers.network import Network
@@ -65,7 +65,9 @@ def run(network: Network, episodes: list[Episode], trust: Trust) -> Outcome:
     parts, iterates = [], []
     for episode in episodes:
         stepper, targets = episode.stepper.trusting(trust), episode.targets
-        last, correction = stepper.solve(network, episode.first.system, episode.first, episode.tolerance, 3 * LIMIT)
+        last, correction = stepper.solve(
+            network, episode.first.system, episode.first, episode.tolerance, 2 * episode.limit
+        )
         forcing = targets.read(stepper.vector(stepper.log_forcing(last.theta)))
         parts.append(torch.stack([targets.errors(last.state), targets.read(correction), forcing]))
         iterates.append(last)

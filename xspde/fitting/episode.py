@@ -15,12 +15,16 @@ from xspde.problem import Geometry, Points, Sample, Window
 from xspde.solvers.activity import Energies
 from xspde.solvers.exact import System
 from xspde.solvers.neural import ROUGH, Stepper
-from xspde.solvers.solver import Solver
+from xspde.solvers.posterior import MEMBER_TOLERANCE
+from xspde.solvers.solver import TOLERANCE, Solver
 from xspde.solvers.term import Reader
 
 MOST_TARGETS = 20_000
 # Learning can do with a solve that stopped short.
 LIMIT = 30
+# Judging cannot: a rough solve moves the error by more than the network's gain may be, and overstates the spread.
+# It solves to twice the map's tolerance, with this many times the iterations.
+JUDGED, PATIENCE = 2 * TOLERANCE, 3
 # Errors within a block of this many steps and lattice cells count as one piece of evidence.
 BLOCK = (3, 12, 12)
 
@@ -109,12 +113,14 @@ class Ensemble:
 
 class Episode:
     """A task made ready for the network. `baseline` is the exact solver's errors at the targets, and `floor` is the
-    error that a map on the field's floor would make."""
+    error that a map on the field's floor would make. A `judged` one is solved nearly as a map is."""
 
-    def __init__(self, solver: Solver, task: Task, like: Tensor) -> None:
-        level, self.tolerance = float(task.points.value.mean()), ROUGH * solver.error
+    def __init__(self, solver: Solver, task: Task, like: Tensor, judged: bool = False) -> None:
+        tolerances = (JUDGED, MEMBER_TOLERANCE * TOLERANCE) if judged else (ROUGH, 2 * ROUGH)
+        self.tolerance, self._member_tolerance = (share * solver.error for share in tolerances)
+        level, self.limit = float(task.points.value.mean()), LIMIT * (PATIENCE if judged else 1)
         self.system = system = solver.system(task.geometry, task.window, task.points, level, like)
-        weights, states = system.solution(system.values, self.tolerance, 2 * LIMIT)
+        weights, states = system.solution(system.values, self.tolerance, 2 * self.limit)
         self.stepper = Stepper(system, states, solver.prior_for(task.geometry), solver.error)
         self.first = self.stepper.start(system, weights, states)
 
@@ -144,7 +150,7 @@ class Episode:
     def ensemble(self, system: System, state: Tensor) -> Ensemble:
         """The members of `system`, whose map has this `state` of the main term."""
         randomness = system.randomness(0, [(0, member) for member in range(GROUP)])
-        draws, maps = system.mapped_draws(*randomness, 2 * self.tolerance, LIMIT)
+        draws, maps = system.mapped_draws(*randomness, self._member_tolerance, self.limit)
         departures = [read(draw - mapped) for read, draw, mapped in zip(self._readers, draws, maps, strict=True)]
         return Ensemble(
             torch.stack(departures).sum(0).square().mean(1), Energies.of(system.main, state, maps[0], draws[0])

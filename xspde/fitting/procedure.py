@@ -126,7 +126,7 @@ def fit_solver(samples: list[Sample], options: FitOptions) -> tuple[Solver, Repo
         data = Data.split(usable, noise, solver, np.random.default_rng([options.seed, 1]), not budget.limited)
         if options.network == "paper":
             return train_paper(solver, report, data, options.seed, like, budget, saving)
-        episodes = [Episode(solver, task, like) for task in data.validation]
+        episodes = [Episode(solver, task, like, judged=True) for task in data.validation]
         if not episodes:
             return solver, report
         # Drawn for either method, since the time of this stage tells how much to keep for the assessment.

@@ -19,8 +19,8 @@ MEMBER_TOLERANCE = 6
 # The standard error is that of this many members, pooled over neighbouring cells to calm its sampling noise.
 ERROR_MEMBERS, ERROR_BLUR = 32, 0.7
 ERROR_SEED = 2**31 - 1
-# The draws that the activity is measured against. Their maps need only be rough: this many times the map's tolerance.
-ACTIVITY_SEED, ACTIVITY_TOLERANCE = ERROR_SEED - 1, 15
+# The draws that the activity is measured against are the same for every ensemble.
+ACTIVITY_SEED = ERROR_SEED - 1
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Posterior:
         if self.activity is None or not len(system.values):
             return self.states[0].new_tensor(self.spread)
         randomness = system.randomness(ACTIVITY_SEED, _keys(0, 0))
-        draws, maps = system.mapped_draws(*randomness, ACTIVITY_TOLERANCE * self.tolerance)
+        draws, maps = system.mapped_draws(*randomness, MEMBER_TOLERANCE * self.tolerance)
         energies = Energies.of(main, self.states[0], maps[0], draws[0])
         return self.spread * self.activity.variance(energies, lambda v: main.refined(v, self.window)[0]).sqrt()
 
