@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 import xspde
 from xspde.fitting.weights import pretrained
+from xspde.solvers.activity import Activity, Energies
 from xspde.solvers.device import prototype
 from xspde.solvers.neural import Stepper, Trust
 
@@ -38,7 +39,9 @@ def test_the_exact_and_neural_steps_and_the_members_stay_on_the_device():
         noise = [term.noise(0, [(0,), (1,)]) for term in steered.terms]
         members = steered.on_window(steered.departures(noise, system.values.expand(-1, 2), 0, limit=1), window)
         spde = steered.main.spde
-        results = members, spde.logdet(), spde.precision(noise[0])
+        energies = Energies.of(steered.main, states[0], noise[0], noise[0])
+        activity = Activity((1.0, 1.0)).variance(energies, lambda values: steered.main.refined(values, window))
+        results = members, spde.logdet(), spde.precision(noise[0]), activity
     assert members.shape == (2, *window.shape)
     assert {result.device.type for result in results} == {"meta"}
 

@@ -86,9 +86,11 @@ class System:
         draws = [term.spde.draw(white) for term, white in zip(self.terms, noise, strict=True)]
         return draws, self.solution(self.observe(draws).add_(errors), tolerance, limit)[1]
 
-    def departures(self, noise: list[Tensor], errors: Tensor, tolerance: float) -> list[Tensor]:
+    def departures(
+        self, noise: list[Tensor], errors: Tensor, tolerance: float, limit: int | None = None
+    ) -> list[Tensor]:
         """Conditional simulation: prior draws less their own maps."""
-        draws, maps = self.mapped_draws(noise, errors, tolerance)
+        draws, maps = self.mapped_draws(noise, errors, tolerance, limit)
         return [draw.sub_(mapped) for draw, mapped in zip(draws, maps, strict=True)]
 
     @torch.no_grad()
