@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.ndimage import gaussian_filter1d
-from solvers.problems import patch, solver_of
+from solvers.problems import patch, sample_of, solver_of
 
 import xspde
 from xspde import tutorial
@@ -17,7 +17,7 @@ from xspde.fitting.gaps import TARGETS, draw_problems, withhold
 from xspde.fitting.learner import Learner
 from xspde.prior.continents import contrast, contrast_at
 from xspde.prior.stationary import Component
-from xspde.problem import Geometry, Points, Sample, Window
+from xspde.problem import Geometry, Points, Sample
 from xspde.solvers.solver import Solver
 from xspde.tutorial import patterns
 
@@ -26,12 +26,6 @@ VELOCITY = 0.12, -0.08
 
 def rms(values):
     return float(np.sqrt((values**2).mean()))
-
-
-def sample_of(position, shape, value=None):
-    cell = np.full(shape[1:], 1e4)
-    value = np.zeros(len(position)) if value is None else value
-    return Sample(Geometry(86400.0, cell, cell, cell > 0), Window((0, 0, 0), shape), Points.of(position, value))
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xspde.prior.stationary import Component, Stationary
-from xspde.problem import Geometry, Points, Window
+from xspde.problem import Geometry, Points, Sample, Window
 from xspde.solvers.solver import Solver
 
 MAIN = Component(1.0, 0.3, 2.0, 0.8, order=1)
@@ -24,3 +24,9 @@ def patch(shape=(5, 9, 10), count=60, land=True, seed=0):
     position = rng.uniform(0, np.subtract(shape, 1), (count, 3))
     value = np.sin(position @ [0.3, 0.4, 0.2]) + 0.2 * rng.standard_normal(count)
     return geometry, Window((0, 0, 0), shape), Points.of(position, value)
+
+
+def sample_of(position, shape, value=None):
+    cell = np.full(shape[1:], 1e4)
+    value = np.zeros(len(position)) if value is None else value
+    return Sample(Geometry(86400.0, cell, cell, cell > 0), Window((0, 0, 0), shape), Points.of(position, value))

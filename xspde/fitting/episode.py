@@ -11,7 +11,7 @@ from torch import Tensor
 from xspde.fitting import sampling
 from xspde.fitting.gaps import withhold
 from xspde.prior.compiled import GROUP
-from xspde.problem import Geometry, Points, Sample, Window
+from xspde.problem import Floats, Geometry, Points, Sample, Window
 from xspde.solvers.activity import Energies
 from xspde.solvers.exact import System
 from xspde.solvers.neural import ROUGH, Stepper
@@ -58,15 +58,20 @@ def random_window(sample: Sample, within: Window, shape: tuple[int, int, int], r
 
 
 def make_task(
-    sample: Sample, window: Window, noise: dict[str, float], unit: float, rng: np.random.Generator
+    sample: Sample,
+    window: Window,
+    noise: dict[str, float],
+    unit: float,
+    rng: np.random.Generator,
+    judged: Floats | None = None,
 ) -> Task | None:
-    """The window's task, or None where it has too little to learn from."""
+    """The window's task, or None where it has too little to learn from. Places already `judged` are no targets."""
     if sample.truth is None:
         assert sample.points is not None
         points = sample.points[sample.points.inside(window)]
         if len(points) < 50:
             return None
-        points, targets = withhold(Sample(sample.geometry, window, points), unit, rng)
+        points, targets = withhold(Sample(sample.geometry, window, points), unit, rng, judged)
     else:
         points, truth = sampling.observe(sample, window, noise, rng), sampling.crop(sample, window)
         known = np.argwhere(np.isfinite(truth))

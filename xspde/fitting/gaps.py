@@ -65,18 +65,30 @@ def _seeds(placed: Floats, count: int, rng: np.random.Generator) -> NDArray[np.i
     return rng.choice(shuffled[thin(placed[shuffled] / [1, 4, 4], 1.0)], count)
 
 
-def withhold(sample: Sample, unit: float, rng: np.random.Generator) -> tuple[Points, Points]:
+def elsewhere(points: Points, places: Floats) -> NDArray[np.bool_]:
+    """Which points lie at none of the `places` (row, column)."""
+    return ~np.isin(points.position[:, 1:] @ [1, 1j], places @ [1, 1j])
+
+
+def withhold(
+    sample: Sample, unit: float, rng: np.random.Generator, judged: Floats | None = None
+) -> tuple[Points, Points]:
     """Cut gaps like the map's own into the observations. Gives those that remain, and those well inside a gap.
 
-    A pass goes as a whole, since what is left of it would give away its own errors.
+    A pass goes as a whole, since what is left of it would give away its own errors. Observations at places
+    (row, column) that are already `judged` may fall into a gap, but are not given.
     """
     points = sample.points
     assert points is not None
     size = np.median(sample.geometry.cell_sizes(points.position, unit), 0)
     placed = points.position * size
+    fresh = np.ones(len(points), bool) if judged is None else elsewhere(points, judged)
+    if not fresh.any():
+        return points, points[fresh]
+    seeds = np.flatnonzero(fresh)[_seeds(placed[fresh], MOST_GAPS, rng)]
     hidden, inner = np.zeros((2, len(points)), bool)
     passing = on_passes(points) & has_passes(points)
-    for seed, (now, ever) in zip(_seeds(placed, MOST_GAPS, rng), gap_radii(sample, size, MOST_GAPS, rng), strict=True):
+    for seed, (now, ever) in zip(seeds, gap_radii(sample, size, MOST_GAPS, rng), strict=True):
         offset = placed - placed[seed]
         if passing[seed]:
             gap = core = passing & (np.abs(offset[:, 0]) * sample.geometry.step < MEMORY)
@@ -88,7 +100,7 @@ def withhold(sample: Sample, unit: float, rng: np.random.Generator) -> tuple[Poi
         inner |= core
         if hidden.mean() >= WITHHELD:
             break
-    return points[~hidden], points[inner & points.inside(sample.window)]
+    return points[~hidden], points[inner & fresh & points.inside(sample.window)]
 
 
 def draw_problems(

@@ -12,6 +12,7 @@ from torch import Tensor
 from xspde.fitting.gaps import thin
 from xspde.fitting.moments import Moments
 from xspde.fitting.prediction import Batch, Prediction, draw_batch, predict
+from xspde.fitting.stations import few_stations
 from xspde.fitting.unknowns import Family, Limits, Unknowns
 from xspde.prior import passes
 from xspde.prior.stationary import Kernel, Stationary, scales
@@ -28,14 +29,17 @@ ERROR_WEIGHT = 0.5
 # The targets alone cannot tell slow eddies from a static map, and the fit may settle on either. The neighbours span
 # many times and scales, and their own likelihood has this weight. Stations map worse with it.
 NEIGHBOUR_WEIGHT = 1.0
-# Stations at fewer places than this are too few for the squared error, which their worst handful would rule. The
-# likelihood alone fits them, and takes this many times as long to settle.
-FEW_PLACES, SLOWER = 500, 3
+# A few stations are too few for the squared error, which their worst handful would rule. The likelihood alone fits
+# them, and takes this many times as long to settle.
+SLOWER = 3
 # The contrast of land and sea is kept if it lowers the held-out loss by this much.
 COASTAL_MARGIN = 0.03
 # A prior is too sure of the data that it was fitted to. On made-up cases the spread had to be widened by the first
 # number, plus the second over the count of independent looks at the field, up to the third.
 FLATTERY = 1.04, 85, 1.35
+# Stations tell little of what lies between them. With 35 to 220 of them, drawn from five kinds of gap-free field, the
+# spread had to be wider by this further factor, whatever their number.
+BETWEEN_STATIONS = 1.06
 
 
 @dataclass(frozen=True)
@@ -101,13 +105,6 @@ def _descend(
         optimiser.step()
 
 
-def _few_stations(samples: list[Sample]) -> bool:
-    """Whether the observations keep to a few places, which hold a small share of the grid's cells."""
-    places = np.concatenate([sample.points.position[:, 1:] for sample in samples if sample.points is not None])
-    count = len(np.unique(places, axis=0))
-    return count < min(FEW_PLACES, len(places) / 10, math.prod(samples[0].window.shape[1:]) / 4)
-
-
 def _flattery(samples: list[Sample], length: float) -> float:
     """The factor that makes up for it. A look is what one step observes within one correlation `length`."""
     box: Floats = np.array([1, length, length])
@@ -128,7 +125,7 @@ def fit_stationary(
 ) -> StationaryFit:
     """Fit to samples whose values have about unit spread and share their sources. `go_on` is asked before each step,
     and `effort` scales the work."""
-    if _few_stations(samples):
+    if stations := few_stations(samples):
         loss, polishing = _Loss(0.0, 0.0), SLOWER * POLISHING
     else:
         loss, polishing = _Loss(ERROR_WEIGHT, 0.0 if moments else NEIGHBOUR_WEIGHT), POLISHING
@@ -163,5 +160,6 @@ def fit_stationary(
     descend(best, training[torch.arange(len(training) - 1, -1, -1)], round(effort * polishing), 0.08)
     error = max(score(best, held_out)[1], 1e-3)
     spread = float(np.clip(score(best, batch)[2], 0.5, 2)) * _flattery(samples, metric[1])
+    spread *= BETWEEN_STATIONS if stations else 1
     shared = passes.PassNoise(*best.pass_noise().tolist()) if best.limits.passes else None
     return StationaryFit(best.frozen(), tuple(best.noise().tolist()), error, gap, spread, shared)

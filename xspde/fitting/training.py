@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xspde.fitting import assessment
+from xspde.fitting import assessment, stations
 from xspde.fitting.budget import Budget
 from xspde.fitting.checkpoint import Checkpoint
 from xspde.fitting.episode import Episode, Task, make_task, random_window, training_shape
@@ -27,7 +27,7 @@ HELD_OUT = 0.12
 # Validation covers at most this many lattice cells, and about this many observations, which cost more.
 VALIDATION_CELLS, VALIDATION_POINTS = 180_000, 45_000
 # With fewer observations than this, further folds tell little.
-FOLDED = 1000
+FOLDED, MOST_FOLDS = 1000, 3
 VALIDATE_EVERY, PATIENCE = 25, 8
 
 
@@ -43,7 +43,7 @@ class Data:
     def split(
         cls, samples: list[Sample], noise: dict[str, float], solver: Solver, rng: np.random.Generator, brief: bool
     ) -> "Data":
-        """A `brief` training cannot overfit, so small data may then be judged on further folds, which it does see."""
+        """A `brief` training cannot overfit, so it may see the further folds of small data, and stations in turn."""
         training, validation, factor = [], [], solver.prior.main.factor
         for number, sample in enumerate(samples):
             learned = judged = sample.window
@@ -60,6 +60,13 @@ class Data:
                 )
             cells /= min(len(samples), 3)
             shape = _fitting_in(judged.shape, cells)
+            room = int(np.clip(cells / math.prod(shape), 1, MOST_FOLDS)) if brief else 1
+            if brief and number < 3 and sample.truth is None and sample.points and stations.few_stations([sample]):
+                room = room if len(sample.points) >= FOLDED else 1
+                if turns := stations.in_turn(sample, judged, shape, room, solver.unit, rng):
+                    validation += turns
+                    training.append((sample, learned))
+                    continue
             task = (
                 make_task(sample, random_window(sample, judged, shape, rng), noise, solver.unit, rng)
                 if number < 3
@@ -68,8 +75,8 @@ class Data:
             if task is not None:
                 validation.append(task)
                 if sample.truth is None and sample.points is not None:
-                    room = int(cells / math.prod(shape)) if brief and len(task.points) >= FOLDED else 1
-                    folds = (make_task(sample, task.window, noise, solver.unit, rng) for _ in range(min(room, 3) - 1))
+                    room = room if len(task.points) >= FOLDED else 1
+                    folds = (make_task(sample, task.window, noise, solver.unit, rng) for _ in range(room - 1))
                     validation += filter(None, folds)
                     sample = replace(
                         sample, points=Points.join([task.points, sample.points[~sample.points.inside(task.window)]])

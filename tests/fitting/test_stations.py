@@ -1,0 +1,44 @@
+import math
+
+import numpy as np
+import pytest
+from solvers.problems import sample_of
+
+from xspde.fitting.gaps import withhold
+from xspde.fitting.stations import few_stations, in_turn
+from xspde.tutorial import patterns
+
+
+def network(seed, count, shape):
+    return sample_of(patterns.stations(shape, np.random.default_rng(seed), count=count), shape)
+
+
+def places(points):
+    return {tuple(place) for place in points.position[:, 1:]}
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("steps", "folds", "turns"), [(140, 1, 7), (30, 3, 7), (30, 1, 2), (11, 3, 3)])
+def test_each_turn_judges_other_stations_within_the_cost(seed, steps, folds, turns):
+    shape = steps, 50, 50
+    sample = network(seed, 100, shape)
+    tasks = in_turn(sample, sample.window, shape, folds, 1e4, np.random.default_rng(seed))
+    assert len(tasks) == turns
+    assert sum(math.prod(task.window.shape) for task in tasks) <= folds * math.prod(shape)
+    assert (tasks[0].window.start[0], tasks[-1].window.stop[0]) == (0, steps)
+    judged = [places(task.targets) for task in tasks]
+    assert len(set().union(*judged)) == sum(map(len, judged)) >= 6 * turns
+    assert not any(places(task.points) & targets for task, targets in zip(tasks, judged, strict=True))
+
+
+def test_nothing_is_withheld_once_every_station_is_judged():
+    sample = network(0, 5, (40, 20, 20))
+    kept, targets = withhold(sample, 1e4, np.random.default_rng(0), sample.points.position[:, 1:])
+    assert (len(kept), len(targets)) == (len(sample.points), 0)
+
+
+def test_tracks_and_cloudy_images_are_not_stations():
+    shape, rng = (60, 20, 20), np.random.default_rng(0)
+    assert few_stations([network(0, 30, shape)])
+    assert not few_stations([sample_of(patterns.tracks(shape, rng), shape)])
+    assert not few_stations([sample_of(patterns.clouds(shape, rng), shape)])

@@ -1,0 +1,45 @@
+"""Observations at a few fixed places.
+
+A station's errors are much the same at all times, and a few stations hold most of them. So many stations, each
+withheld for a short period, tell more than a few withheld for a long one, at about the same cost.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from xspde.fitting.episode import Task, make_task, random_window
+from xspde.fitting.gaps import WITHHELD, elsewhere
+from xspde.problem import Sample, Window
+
+FEW_PLACES = 500
+# The fewest steps of a turn, and the turns in which every station could be withheld once.
+SHORTEST, TURNS = 12, math.ceil(1 / WITHHELD)
+
+
+def few_stations(samples: list[Sample]) -> bool:
+    """Whether the observations keep to a few places, which hold a small share of the grid's cells."""
+    places = np.concatenate([sample.points.position[:, 1:] for sample in samples if sample.points is not None])
+    count = len(np.unique(places, axis=0))
+    return count < min(FEW_PLACES, len(places) / 10, math.prod(samples[0].window.shape[1:]) / 4)
+
+
+def in_turn(
+    sample: Sample, period: Window, shape: tuple[int, int, int], folds: int, unit: float, rng: np.random.Generator
+) -> list[Task]:
+    """Tasks spread over the `period`, each with other stations as its targets. Together they have at most the cells of
+    `folds` windows of that `shape`."""
+    steps = folds * shape[0]
+    count = max(min(steps // SHORTEST, TURNS), folds)
+    length, tasks = steps // count, []
+    judged = np.empty((0, 2))
+    for first in np.linspace(period.start[0], period.stop[0] - length, count).round().astype(int).tolist():
+        region = random_window(sample, period, shape, rng)
+        window = Window((first, *region.start[1:]), (first + length, *region.stop[1:]))
+        task = make_task(sample, window, {}, unit, rng, judged)
+        # A gap is wider on one step, and takes single values of stations that are otherwise kept.
+        if task and len(targets := task.targets[elsewhere(task.targets, task.points.position[:, 1:])]):
+            tasks.append(replace(task, targets=targets))
+            judged = np.concatenate([judged, np.unique(targets.position[:, 1:], axis=0)])
+    return tasks
