@@ -59,34 +59,45 @@ class Data:
                     replace(judged, start=(cut, *judged.start[1:])),
                 )
             cells /= min(len(samples), 3)
-            shape = _fitting_in(judged.shape, cells)
-            room = int(np.clip(cells / math.prod(shape), 1, MOST_FOLDS)) if brief else 1
-            if brief and number < 3 and sample.truth is None and sample.points and stations.few_stations([sample]):
-                room = room if len(sample.points) >= FOLDED else 1
-                if turns := stations.in_turn(sample, judged, shape, room, solver.unit, rng):
-                    validation += turns
-                    training.append((sample, learned))
-                    continue
-            task = (
-                make_task(sample, random_window(sample, judged, shape, rng), noise, solver.unit, rng)
-                if number < 3
-                else None
-            )
-            if task is not None:
-                validation.append(task)
-                if sample.truth is None and sample.points is not None:
-                    room = room if len(task.points) >= FOLDED else 1
-                    folds = (make_task(sample, task.window, noise, solver.unit, rng) for _ in range(room - 1))
-                    validation += filter(None, folds)
-                    sample = replace(
-                        sample, points=Points.join([task.points, sample.points[~sample.points.inside(task.window)]])
-                    )
+            if number < 3:
+                tasks, sample = _set_aside(sample, judged, cells, noise, solver.unit, rng, brief)
+                validation += tasks
             training.append((sample, learned))
         return cls(training, validation, noise)
 
     def draw(self, shape: tuple[int, int, int], unit: float, rng: np.random.Generator) -> Task | None:
         sample, within = self.training[rng.integers(len(self.training))]
         return make_task(sample, random_window(sample, within, shape, rng), self.noise, unit, rng)
+
+
+def _set_aside(
+    sample: Sample,
+    period: Window,
+    cells: float,
+    noise: dict[str, float],
+    unit: float,
+    rng: np.random.Generator,
+    brief: bool,
+) -> tuple[list[Task], Sample]:
+    """Tasks to be judged on, of about that many `cells` within the `period`, and the sample that is left to learn."""
+    shape = _fitting_in(period.shape, cells)
+    observed = sample.points if sample.truth is None else None
+
+    def folds(points: Points) -> int:
+        return int(np.clip(cells / math.prod(shape), 1, MOST_FOLDS)) if brief and len(points) >= FOLDED else 1
+
+    if brief and observed and stations.few_stations([sample]):
+        turns = stations.in_turn(sample, period, shape, folds(observed), unit, rng)
+        if turns:
+            return turns, sample
+    task = make_task(sample, random_window(sample, period, shape, rng), noise, unit, rng)
+    if task is None:
+        return [], sample
+    if observed is None:
+        return [task], sample
+    further = (make_task(sample, task.window, noise, unit, rng) for _ in range(folds(task.points) - 1))
+    left = Points.join([task.points, observed[~observed.inside(task.window)]])
+    return [task, *filter(None, further)], replace(sample, points=left)
 
 
 def _period_of(points: Points, window: Window) -> Window:
