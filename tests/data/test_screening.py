@@ -11,6 +11,7 @@ RANDOM = np.random.default_rng(0)
 NOISE = RANDOM.standard_normal(SHAPE)
 SMOOTH = pattern(*SHAPE) + 0.05 * NOISE
 CELL = np.exp(-((Y - 20) ** 2 + (X - 9) ** 2) / 2) * (T == 3)
+BURSTS = (NOISE.ravel()[::-1].reshape(SHAPE) - 0.8).clip(0) ** 3
 
 REAL = {
     "smooth": SMOOTH,
@@ -23,6 +24,8 @@ REAL = {
     "rain cell on noise": 80 * CELL + 0.05 * NOISE,
     "flat-topped cell": np.where(CELL > 0.3, 30, SMOOTH),
     "showers": np.where(NOISE > 1, RANDOM.exponential(3, SHAPE), 0),
+    "cloudbursts": BURSTS,
+    "cloudbursts on noise": BURSTS + 0.05 * NOISE,
 }
 
 
@@ -55,6 +58,11 @@ def test_spikes_go_whatever_the_order():
     keep, order = screen(points), random.permutation(len(points))
     np.testing.assert_array_equal(keep, ~bad.ravel())
     np.testing.assert_array_equal(screen(points[order]), keep[order])
+
+
+def test_a_spike_beyond_a_long_tail_goes():
+    bad = (T == 2) & (Y == 5) & (X % 10 == 0)
+    np.testing.assert_array_equal(screen(as_points(np.where(bad, 400 + X, BURSTS))), ~bad.ravel())
 
 
 @pytest.mark.parametrize("count", [0, 1, 3])

@@ -20,6 +20,9 @@ FENCE = 5.0
 # A suspect is real if at least SUPPORTERS of its NEIGHBOURS depart the same way by the share SUPPORT of its own
 # departure. Two is what a feature crossed by a single track has.
 NEIGHBOURS, SUPPORTERS, SUPPORT = 8, 2, 1 / 3
+# Values that reach this many times further above their median than below it have a long tail, as showers do. A gauge
+# may then see a real extreme alone, and only a leap by the second factor between sorted values ends the tail.
+LOPSIDED, LEAP = 4.0, 2.0
 # One value repeated this many times the data's range away from them is a fill value, even in a solid block.
 FAR = 50.0
 
@@ -76,19 +79,30 @@ def _inner_quantiles(ordered: Floats, share: float) -> tuple[float, float]:
     return float(ordered[skip]), float(ordered[-1 - skip])
 
 
+def _tail_end(departures: Floats) -> float:
+    """How far a long upper tail runs unbroken, in sorted departures from the median. It is 0 if there is none."""
+    low, high = _inner_quantiles(departures, 0.03)
+    if high <= -LOPSIDED * low:
+        return 0.0
+    tail = departures[departures >= high]
+    return float(tail[np.argmax(np.append(tail[1:] > LEAP * tail[:-1], True))])
+
+
 def _spikes(points: Points) -> Flags:
     value, spikes = points.value, np.zeros(len(points), bool)
     if len(value) < MIN_VALUES:
         return spikes
     ordered = np.sort(value)
     centre = ordered[len(ordered) // 2]
+    reach = _tail_end(ordered - centre)
     if (ordered == centre).mean() > 0.3:  # dry cells or ice say nothing about the size of the other values
         ordered = ordered[ordered != centre]
     if len(ordered) < MIN_VALUES:
         return spikes
     (low, high), (lower_mid, upper_mid) = _inner_quantiles(ordered, 0.03), _inner_quantiles(ordered, 0.15)
     suspect = (value > high + FENCE * (high - upper_mid)) | (value < low - FENCE * (lower_mid - low))
-    suspects = np.flatnonzero(suspect & (abs(value - centre) > high - low))
+    in_tail = (value >= centre) & (value - centre <= reach)
+    suspects = np.flatnonzero(suspect & ~in_tail & (abs(value - centre) > high - low))
     if not len(suspects):
         return spikes
 
