@@ -151,6 +151,20 @@ def test_other_data_are_refused_unless_overwritten(data, store, box, kind):
     assert not (store / "theirs").exists() and not (store / "c").exists()
 
 
+@pytest.mark.parametrize("role", ["bare", "derived", "obs", "background"])
+@pytest.mark.parametrize("remote", [False, True])
+def test_a_store_that_the_job_reads_is_never_overwritten(data, store, box, role, remote):
+    place = f"memory://{store}" if remote else store
+    data.to_zarr(place)
+    ssh = xr.open_zarr(place).ssh
+    given = {"derived": ssh.where(ssh < 1e3), "obs": data.ssh, "background": data.ssh}.get(role, ssh)
+    further = {"obs": {"obs": ssh}, "background": {"background": ssh.fillna(0)}}.get(role, {})
+    with pytest.raises(ValueError, match="would destroy"):
+        given.spde.to_zarr(place, model=box, overwrite=True, **further)
+    xr.testing.assert_equal(xr.open_zarr(place).ssh, data.ssh)
+    assert given.spde.to_zarr(f"{place}2", model=box, overwrite=True, **further).ssh.count() > data.ssh.count()
+
+
 def test_a_job_that_cannot_run_overwrites_nothing(data, store, box):
     data.spde.to_zarr(store, model=box)
     before = contents(store)

@@ -32,6 +32,7 @@ from xspde.patches.graph import patch_sizes
 from xspde.patches.inputs import Inputs
 from xspde.patches.job import Job
 from xspde.patches.ledger import FOLDER, Ledger, StoreLike, open_store
+from xspde.patches.origins import reads_from
 
 # Of the record in a store. It changes when an older store could not be resumed with the same result.
 RECORD_VERSION = 1
@@ -185,6 +186,8 @@ class Writer:
         """The store's record if this job resumes or extends it, or None if it starts anew. Refuses other data."""
         if isinstance(ledger.store, LocalStore):
             self._protect_inputs(ledger.store.root)
+        if self.overwrite and reads_from(self.inputs, ledger.store):
+            raise ValueError(f"The job reads {ledger.store}, which writing there would destroy. Write elsewhere.")
         record = ledger.record()
         if record is None:
             holds = "other data" if ledger.holds_data() else None
