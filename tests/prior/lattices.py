@@ -61,7 +61,7 @@ def dense_stencil(lattice, damping, diffusion):
     return (energy / root.outer(root) + damping.flatten().diag())[lattice.nodes][:, lattice.nodes]
 
 
-def dense_transport(lattice, velocity):
+def dense_transport(lattice, velocity, fading):
     """Tent functions around each cell's departure point."""
     (height, width), nodes = lattice.shape, lattice.nodes
     move = (velocity / torch.stack([lattice.dy, lattice.dx])).flatten(1)[:, nodes]
@@ -71,10 +71,11 @@ def dense_transport(lattice, velocity):
     y, x = (rows - move[0]).clamp(0, height - 1), (columns - move[1]).clamp(0, width - 1)
     tents = (1 - (y[:, None] - rows).abs()).clamp(min=0) * (1 - (x[:, None] - columns).abs()).clamp(min=0)
     root = (lattice.dy * lattice.dx).sqrt().flatten()[nodes]
-    return root[:, None] * tents / root
+    beyond = (rows - move[0] - y).abs() + (columns - move[1] - x).abs()
+    return (root * (-fading * beyond).exp())[:, None] * tents / root
 
 
-def dense_root(lattice, theta, order, alpha, colour=None):
+def dense_root(lattice, theta, order, alpha, colour=None, fading=0.0):
     steps, count = len(theta.forcing), len(lattice.nodes)
     blocks = []
     for damping, diffusion in zip(theta.damping, theta.diffusion, strict=True):
@@ -84,7 +85,7 @@ def dense_root(lattice, theta, order, alpha, colour=None):
     difference = torch.block_diag(*blocks)
     for t in range(1, steps):
         difference[t * count : (t + 1) * count, (t - 1) * count : t * count] = -dense_transport(
-            lattice, theta.advection[t]
+            lattice, theta.advection[t], fading
         )
     whiten = torch.linalg.matrix_power(difference, order)
     if colour is not None:

@@ -22,12 +22,12 @@ def test_precision_covariance_and_logdet_match_dense_algebra(alpha, order, colou
     lattice = ragged_lattice(1, (7, 8), land=0.05)
     theta = random_parameters(lattice, STEPS, 2)
     colour = theta.diffusion[:1] if coloured else None
-    spde = Spde(lattice, theta, STEPS, order, alpha, smoother(lattice, colour) if coloured else None)
-    expected = dense_precision(lattice, theta, order, alpha, colour)
+    spde = Spde(lattice, theta, STEPS, order, alpha, smoother(lattice, colour) if coloured else None, fading=0.3)
+    expected = dense_precision(lattice, theta, order, alpha, colour, 0.3)
     assert lattice.reach.max() > 0
     assert relative(dense(spde.precision, lattice, STEPS), expected) < 1e-10
     # Q itself is too ill-conditioned for its inverse to serve as the reference.
-    draw = dense_root(lattice, theta, order, alpha, colour).inverse()
+    draw = dense_root(lattice, theta, order, alpha, colour, 0.3).inverse()
     assert relative(dense(spde.covariance, lattice, STEPS), draw @ draw.T) < 1e-8
     assert float(spde.logdet()) == pytest.approx(float(expected.logdet()), rel=1e-8)
 

@@ -112,6 +112,24 @@ def test_the_prior_has_level_variance_at_edges_coasts_and_the_first_step(compone
 
 
 @pytest.mark.parametrize(
+    ("component", "drift"),
+    [
+        (Component(2.0, 0.03, 7.0, 1.0, 1), (2.5, -4.0)),
+        (Component(1.0, 0.01, 4.0, 3.0, 1), (0.0, 2.0)),
+        (Component(1.0, 0.12, 3.0, 2.0, 2), (-1.0, 2.0)),
+        (Component(1.0, 0.3, 6.0, 5.0, 2, factor=2), (2.0, 8.0)),
+    ],
+    ids=["fast", "lasting", "smooth", "coarse"],
+)
+def test_what_drifts_in_has_the_priors_variance(component, drift):
+    geometry, window, points = patch((40, 48, 48), count=0, land=False)
+    term = solver_of(component, drift=drift).system(geometry, window, points, 0.0, DOUBLE).main
+    probes = np.array([(time, y, x) for time in (10, 39) for y in (0, 24, 47) for x in (0, 24, 47)], float)
+    white = term.spde.draw_transposed(term.reader(probes).transposed(torch.eye(len(probes)).double()))
+    np.testing.assert_allclose(white.square().sum((0, 1)).sqrt() / component.std, 1, atol=0.2)
+
+
+@pytest.mark.parametrize(
     "components",
     [(MAIN, *OTHERS), (Component(1.0, 0.15, 4.0, 1.0, 2, factor=2), *OTHERS), (MAIN, *COASTAL)],
     ids=["rough", "smooth", "coastal"],

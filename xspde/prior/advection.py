@@ -21,22 +21,27 @@ def displacement(lattice: Lattice, velocity: Tensor) -> Tensor:
     return move * (TOWARDS_COAST * lattice.reach / move.abs().amax(1, keepdim=True).clamp(min=1e-6)).clamp(max=1)
 
 
-def departures(lattice: Lattice, velocity: Tensor) -> tuple[Tensor, Tensor]:
-    """The four slots around the place that each slot's water came from, and their weights, as (steps, 4 slots)."""
+def departures(lattice: Lattice, velocity: Tensor, fading: float) -> tuple[Tensor, Tensor]:
+    """The four slots around the place that each slot's water came from, and their weights, as (steps, 4 slots).
+
+    Water from beyond the lattice has the edge's value, which decays at the rate `fading` with each cell further out.
+    """
     height, width = lattice.shape
     up, right = displacement(lattice, velocity).unbind(1)
-    y, x = (lattice.cell // width - up).clamp(0, height - 1), (lattice.cell % width - right).clamp(0, width - 1)
+    far_y, far_x = lattice.cell // width - up, lattice.cell % width - right
+    y, x = far_y.clamp(0, height - 1), far_x.clamp(0, width - 1)
+    kept = (-fading * ((far_y - y).abs() + (far_x - x).abs())).exp()
     row, column = y.detach().floor().clamp(max=height - 2), x.detach().floor().clamp(max=width - 2)
     y, x, corner = y - row, x - column, row.long() * width + column.long()
     source = lattice.slot[torch.stack([corner, corner + 1, corner + width, corner + width + 1], -1)]
     weights = torch.stack([(1 - y) * (1 - x), (1 - y) * x, y * (1 - x), y * x], -1)
-    weights = weights * (lattice.root_area * lattice.is_node)[:, None] / lattice.root_area[source]
+    weights = weights * (kept * lattice.root_area * lattice.is_node)[..., None] / lattice.root_area[source]
     return source.flatten(1), weights.flatten(1)
 
 
-def transport(lattice: Lattice, velocity: Tensor) -> tuple[list[Sparse], list[Sparse]]:
+def transport(lattice: Lattice, velocity: Tensor, fading: float) -> tuple[list[Sparse], list[Sparse]]:
     """For each step of `velocity`, the bilinear transport matrix and its transpose."""
-    source, weights = departures(lattice, velocity)
+    source, weights = departures(lattice, velocity, fading)
     source = source.int()
     slots = torch.arange(lattice.size, dtype=torch.int32, device=source.device)
     forward = [Sparse(columns, 4 * slots, entries) for columns, entries in zip(source, weights.unbind(), strict=True)]

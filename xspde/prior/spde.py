@@ -47,11 +47,22 @@ def smoother(lattice: Lattice, tensor: Tensor) -> Implicit:
 
 
 class Spde:
-    """The prior of one component over `steps` steps. With `order=0` every step is coloured noise on its own."""
+    """The prior of one component over `steps` steps. With `order=0` every step is coloured noise on its own.
+
+    `fading` weakens what flows in over the lattice's edge.
+    """
 
     def __init__(
-        self, lattice: Lattice, parameters: Parameters, steps: int, order: int, alpha: float, colour: Implicit | None
+        self,
+        lattice: Lattice,
+        parameters: Parameters,
+        steps: int,
+        order: int,
+        alpha: float,
+        colour: Implicit | None,
+        fading: float = 0.0,
     ) -> None:
+        self._fading = fading
         self.lattice, self.parameters, self.steps, self.order, self.colour = lattice, parameters, steps, order, colour
         # S^(α/2) then equals damping - ∇·diffusion∇ on long waves, whatever α is.
         base = parameters.damping ** (2 / alpha)
@@ -60,7 +71,7 @@ class Spde:
         )
         self._implicit = Implicit(lattice, diagonal + lattice.vector(base), off, implicit_step(alpha, *SPECTRUM))
         self._hold = -(-steps // len(self._implicit))
-        self._carry = None if parameters.advection is None else transport(lattice, parameters.advection)
+        self._carry = None if parameters.advection is None else transport(lattice, parameters.advection, fading)
         self._forcing = lattice.vector(parameters.forcing).expand(steps, -1)[..., None]
         self._is_node = lattice.is_node[:, None]
 
@@ -147,7 +158,7 @@ class Spde:
         advection = advection if self.parameters.advection is None else self.parameters.advection.detach()
         advection = advection.expand(self.steps, -1, -1, -1).clone().requires_grad_()
         with torch.enable_grad():
-            source, weights = departures(self.lattice, advection)
+            source, weights = departures(self.lattice, advection, self._fading)
         # The derivative of D⁻¹ is D⁻¹ dT D⁻¹, so each order adds a backward field times a forward one.
         forward, pull = self._coloured(white * scale, Implicit.solve), torch.zeros_like(weights)
         for adjoint in backward[:0:-1]:

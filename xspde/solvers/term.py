@@ -3,11 +3,14 @@
 import copy
 import math
 from dataclasses import replace
+from functools import lru_cache
+from itertools import product
 from typing import Self
 
 import numpy as np
 import scipy.sparse
 import torch
+from scipy.optimize import brentq
 from torch import Tensor
 
 from xspde.prior import levelling
@@ -22,13 +25,23 @@ from xspde.problem import Floats, Geometry, Window
 PADDING = (2, 12)
 # A colour shorter than this share of a lattice cell changes nothing that the lattice resolves.
 SHORTEST_COLOUR = 0.15
+# The inflow's fading is found on an open square of this many lattice cells, after this many steps, and is at most this.
+TRIAL_SIDE, TRIAL_STEPS, MOST_FADING = 24, 30, 0.5
 
 
 class Term:
-    """Component number `index` of `prior`, over `box`, observed at `position`."""
+    """Component number `index` of `prior`, over `box`. By default, its inflow's `fading` keeps the variance level."""
 
     def __init__(
-        self, prior: Stationary, index: int, geometry: Geometry, box: Window, start: int, unit: float, like: Tensor
+        self,
+        prior: Stationary,
+        index: int,
+        geometry: Geometry,
+        box: Window,
+        start: int,
+        unit: float,
+        like: Tensor,
+        fading: float | None = None,
     ) -> None:
         self.component = component = prior.components[index]
         self.index, self._geometry = index, geometry
@@ -61,12 +74,16 @@ class Term:
         )
         coloured = component.colour > SHORTEST_COLOUR * component.factor
         self._colour = smoother(lattice, component.colour**2 * shape) if coloured else None
+        if fading is None:
+            fading = _level_fading(replace(prior, components=(component,))) if any(drift) else 0.0
+        self._fading = fading
         self._set(self.stationary)
 
     def _set(self, parameters: Parameters) -> None:
         self.parameters = parameters
         boosted = replace(parameters, forcing=parameters.forcing * self._boost)
-        self.spde = Spde(self.lattice, boosted, self.steps, self.component.order, self.component.alpha, self._colour)
+        order, alpha = self.component.order, self.component.alpha
+        self.spde = Spde(self.lattice, boosted, self.steps, order, alpha, self._colour, self._fading)
 
     def steered(self, parameters: Parameters) -> Self:
         """The same term under other parameters."""
@@ -113,6 +130,28 @@ class Term:
         axes = np.arange(self.steps) + (self.first if self.component.order else 0), lattice.rows, columns
         images = lattice.tensor(np.stack([white_noise(seed, (*key, self.index), axes) for key in keys]))
         return lattice.vector(images).permute(1, 2, 0).contiguous()
+
+
+@lru_cache(maxsize=64)
+def _level_fading(prior: Stationary) -> float:
+    """What drifts in is a copy of the lattice's edge, where the variance is doubled and is never carried off. Unless
+    it fades at this rate, a lasting field in a fast drift has many times its variance all the way downstream."""
+    side = TRIAL_SIDE * prior.main.factor
+    cell, box = np.ones((side, side)), Window((0, 0, 0), (TRIAL_STEPS, side, side))
+    like = torch.zeros((), dtype=torch.float32, device="cpu")
+    term = Term(prior, 0, Geometry(1.0, cell, cell, cell > 0), box, 0, 1.0, like, fading=0.0)
+    probes = np.array(list(product([TRIAL_STEPS - 1], *[np.linspace(0, side - 1, 4)] * 2)))
+    impulses = term.reader(probes).transposed(term.lattice.tensor(np.eye(len(probes))))
+
+    @torch.no_grad()
+    def excess(fading: float) -> float:
+        term._fading = fading
+        white = term.steered(term.stationary).spde.draw_transposed(impulses)
+        return math.log(float(white.square().sum()) / len(probes) / prior.main.std**2)
+
+    if excess(0.0) <= 0:
+        return 0.0
+    return MOST_FADING if excess(MOST_FADING) >= 0 else round(brentq(excess, 0, MOST_FADING, rtol=0.01, xtol=1e-4), 4)
 
 
 class Reader:
