@@ -24,6 +24,11 @@ def test_mu_is_pooled_with_no_mean_removed_and_sigma_is_its_spread_over_time(tru
     assert float(metrics.sigma(estimate, level)) == pytest.approx(0.1)
 
 
+def test_sigma_leaves_out_steps_that_are_all_zero():
+    level = xr.full_like(tutorial.rain(5, 8), 10.0) * xr.DataArray([0, 1, 1, 1, 1], dims="time")
+    assert float(metrics.sigma(level + xr.DataArray([1, 1, 3, 1, 3], dims="time"), level)) == pytest.approx(0.1)
+
+
 def test_resolved_scales_are_the_cut_offs_of_a_low_pass_filter(truth):
     white = noisy(0 * truth, 1, 0)
     passed = (abs(fft.fftfreq(32)) < 1 / 5)[:, None, None] & (abs(fft.fftfreq(48)) < 1 / 6.4)

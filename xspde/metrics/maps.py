@@ -41,10 +41,12 @@ def mu(estimate: xr.DataArray, truth: xr.DataArray, dim: Dims = None) -> xr.Data
 
 
 def sigma(estimate: xr.DataArray, truth: xr.DataArray) -> xr.DataArray:
-    """σ, the standard deviation over time of each step's μ."""
+    """σ, the standard deviation over time of each step's μ. Steps that are all zero, such as dry days, have none."""
     time = read_target(estimate, mask=True).dims[0]
     by_step = mu(estimate, truth, [dim for dim in truth.dims if dim != time])
-    return labelled(by_step.std(), "sigma", "standard deviation of the RMSE score over time")
+    return labelled(
+        by_step.where(np.isfinite(by_step)).std(), "sigma", "standard deviation of the RMSE score over time"
+    )
 
 
 def _column_spacing(field: xr.DataArray, target: Target) -> tuple[float, str]:
