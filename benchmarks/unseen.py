@@ -15,6 +15,7 @@ import xspde
 from xspde import metrics, tutorial
 
 DAYS, SIZE, SEED = 30, 64, 77
+HEADER = "| case | error over the OI's | spread over error | 90 % coverage |\n| --- | ---: | ---: | ---: |"
 
 
 def one_satellite():
@@ -48,8 +49,7 @@ def rain_gauges():
 CASES = {case.__name__: case for case in (one_satellite, southern_eddies, current, fronts, rain_gauges)}
 
 
-def row(name: str) -> str:
-    truth, obs = CASES[name]()
+def row(name: str, truth: xr.DataArray, obs: xr.DataArray) -> str:
     grid, points = xr.zeros_like(truth).where(truth.notnull()), points_of([obs], truth)
     tuned = OptimalInterpolation.tuned(points, truth.values, np.random.default_rng(0))
     baseline = np.sqrt(np.nanmean((tuned.map(points, truth.shape) - truth.values) ** 2))
@@ -63,6 +63,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", metavar="CASE", default=list(CASES), help=", ".join(CASES))
     cases = parser.parse_args().cases
-    print("| case | error over the OI's | spread over error | 90 % coverage |\n| --- | ---: | ---: | ---: |")
+    print(HEADER)
     for name in cases:
-        print(row(name), flush=True)
+        print(row(name, *CASES[name]()), flush=True)

@@ -55,6 +55,7 @@ class BoxSolver:
     With `log`, each conditioning and each unpickling adds a line to that file.
     """
 
+    warp = None
     log: Path | None = None
     token: str = "box"
 

@@ -95,6 +95,7 @@ class Model:
             "xspde_model_token": self.token,
             "xspde_alpha": float(main.alpha),
             "xspde_order": np.int32(main.order),
+            "xspde_power": self.solver.warp.power if self.solver.warp else 1.0,
             "xspde_noise": self.noise,
             "xspde_held_out_error": self.report.held_out_error,
             "xspde_correction_kept": neural * float(trust.state),
@@ -123,6 +124,8 @@ class Model:
             "method": f"{report.method}, fitted to {source}",
             "prior": f"alpha {parameters.alpha:g}, order {parameters.order}",
         }
+        if self.solver.warp:
+            rows["prior"] += f", of the values to the power {self.solver.warp.power:g}"
         for name in parameters.component.values:
             part = parameters.sel(component=name)
             time = float(part.correlation_time)

@@ -2,8 +2,10 @@ import math
 
 import numpy as np
 import pytest
-from solvers.problems import sample_of
+import torch
+from solvers.problems import sample_of, solver_of
 
+from xspde.fitting.episode import Episode, blocks
 from xspde.fitting.gaps import withhold
 from xspde.fitting.stations import few_stations, in_turn
 from xspde.tutorial import patterns
@@ -29,6 +31,15 @@ def test_each_turn_judges_other_stations_within_the_cost(seed, steps, folds, tur
     judged = [places(task.targets) for task in tasks]
     assert len(set().union(*judged)) == sum(map(len, judged)) >= 6 * turns
     assert not any(places(task.points) & targets for task, targets in zip(tasks, judged, strict=True))
+
+
+def test_a_station_is_one_piece_of_evidence_however_short_its_turn():
+    shape = 9, 40, 40
+    sample = network(0, 100, shape)
+    task = in_turn(sample, sample.window, shape, 1, 1e4, np.random.default_rng(0))[0]
+    with torch.no_grad():
+        episode = Episode(solver_of(), task, torch.zeros(()))
+    assert len(np.unique(np.c_[episode.position[:, 1:], blocks([episode])], axis=0)) == len(places(task.targets))
 
 
 def test_nothing_is_withheld_once_every_station_is_judged():

@@ -75,13 +75,18 @@ def plan_for(
 ) -> Plan:
     target = inputs.target
     try:
-        # A model holds no mean, so an offset such as that between kelvin and Celsius does not matter to it.
-        scale, _ = conversion(target.units, model.units)
+        scale, offset = conversion(target.units, model.units)
     except ValueError as error:
         raise ValueError(
             f"The model was fitted on {model.name} in {model.units!r}, and cannot map {target.name} in "
             f"{target.units!r}. Fit a model for this variable, or correct its units attribute."
         ) from error
+    # A model holds no mean, so an offset such as that between kelvin and Celsius matters only to a warp.
+    if offset and model.solver.warp:
+        raise ValueError(
+            f"The model counts {model.name} as an amount above 0 {model.units}, but {target.name} is in "
+            f"{target.units!r}, whose zero lies elsewhere. Convert it to {model.units!r}, or fit a model for it."
+        )
     return Plan(inputs, model.solver, lay_patches(target, model.solver, patch, growing), scale, device)
 
 

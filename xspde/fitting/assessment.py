@@ -133,7 +133,8 @@ def assess(network: Network, episodes: list[Episode], swirl: float, guess: float
     trust = Trust(swirl=swirl)
     outcome = run(network, episodes, trust)
     dynamics, state = _shares(baseline, torch.stack([outcome.steered - baseline, outcome.shift], 1), blocks(episodes))
-    forcing = _forcing_share(outcome.steered, variance, noise, outcome.forcing)
+    # The network's τ follows slopes that a warp has flattened, and would crowd out the activity, which showers need.
+    forcing = 0.0 if episodes[0].warp else _forcing_share(outcome.steered, variance, noise, outcome.forcing)
     kept = replace(
         trust,
         state=round(float(state), 2),

@@ -15,6 +15,9 @@ DOUBT = 0.12
 # Neighbouring blocks of errors are not independent: between withholdings, the measure varied this many times more.
 DEPENDENCE = 1.5
 NORMAL_QUANTILES = 24
+# A warped field's errors still have long tails, so its amounts scatter more than those of a Gaussian with their
+# variance. On radar rain and made-up rain, the spread had to be wider by this factor, give or take that share.
+LONG_TAILS, TAILS_DOUBT = 1.15, 0.16
 # How far each share of the activity must lower the surprise. Any share costs a group of members. The whole of it
 # narrows calm places too far, and the withheld values' noise hides that.
 TOLLS = {0.0: 0.0, 0.4: 0.005, 0.75: 0.01, 1.0: 0.08}
@@ -49,14 +52,38 @@ def calibrate(episodes: list[Episode], variance: Tensor, guess: float) -> float:
     """The factor for the exact solver, which predicts this `variance` at the targets: the stationary fit's `guess`
     and the withheld values, each as sure as it is."""
     errors, noise = _exact_errors(episodes)
+    if episodes[0].warp:
+        ratio, shares = for_amounts(episodes, errors, variance)
+        return _between(ratio**2, np.bincount(blocks(episodes), shares), guess * LONG_TAILS, TAILS_DOUBT)
     signal = without_noise(errors, noise)
     ratio = signal / max(float(variance.mean()), 1e-24)
     misses = np.bincount(blocks(episodes), (errors**2 - noise - ratio * variance).double().cpu().numpy())
+    return _between(ratio, misses / (signal * len(errors)), guess, DOUBT) * for_floor(episodes, errors, variance)
+
+
+def _between(ratio: float, misses: np.ndarray, guess: float, doubt: float) -> float:
+    """Between the root of a measured `ratio` of variances and the `guess`. `misses` are the blocks' squared errors
+    less what that ratio predicts, as shares of the total."""
     # Blocks that happen to miss the rare large errors also agree well, so their scatter alone would overrate them.
-    unsure = DEPENDENCE**2 * (misses @ misses / (2 * signal * len(errors)) ** 2) + 1 / len(misses)
-    weight = DOUBT**2 / (DOUBT**2 + unsure)
-    factor = float(np.clip(ratio ** (weight / 2) * guess ** (1 - weight), 0.5, 2.5))
-    return factor * for_floor(episodes, errors, variance)
+    unsure = DEPENDENCE**2 * (misses @ misses) / 4 + 1 / len(misses)
+    weight = doubt**2 / (doubt**2 + unsure)
+    return float(np.clip(ratio ** (weight / 2) * guess ** (1 - weight), 0.5, 2.5))
+
+
+def for_amounts(episodes: list[Episode], errors: Tensor, variance: Tensor) -> tuple[float, np.ndarray]:
+    """The factor on a warped field's spread that makes it right for the amounts themselves, and each target's squared
+    error less its variance then, as a share of the total."""
+    warp, scale, noise = episodes[0].warp, episodes[0].scale, _exact_errors(episodes)[1]
+    assert warp is not None
+    values = torch.cat([episode.values for episode in episodes]).double()
+    mapped, factor = values + scale * errors, 1.0
+    for _ in range(8):
+        std = scale * (factor**2 * variance + noise).sqrt()
+        squared = (warp.mean(mapped, std, False) - warp.inverse(values)) ** 2
+        expected = warp.variance(mapped, std, False)
+        # The amounts' variance grows faster than the warped one, so a root would overshoot.
+        factor = float((factor * (squared.sum() / expected.sum()) ** 0.35).nan_to_num(1).clamp(0.3, 4))
+    return factor, ((squared - expected) / squared.sum().clamp(min=1e-300)).cpu().numpy()
 
 
 def recalibrate(episodes: list[Episode], stationary: Tensor, errors: Tensor, variance: Tensor) -> float:
@@ -67,6 +94,8 @@ def recalibrate(episodes: list[Episode], stationary: Tensor, errors: Tensor, var
     baseline, noise = _exact_errors(episodes)
 
     def needed(errors: Tensor, variance: Tensor) -> float:
+        if episodes[0].warp:
+            return for_amounts(episodes, errors, variance)[0]
         ratio = without_noise(errors, noise) / max(float(variance.mean()), 1e-24)
         return math.sqrt(ratio) * for_floor(episodes, errors, variance)
 

@@ -27,17 +27,20 @@ LIMIT = 30
 JUDGED, PATIENCE = 2 * TOLERANCE, 3
 # Errors within a block of this many steps and lattice cells count as one piece of evidence.
 BLOCK = (3, 12, 12)
+# With more targets than this at each place, even a large network counts as stations.
+RECURRING = 10
 
 
 @dataclass(frozen=True)
 class Task:
-    """`targets` are withheld observations, or with `noisy=False` the truth."""
+    """`targets` are withheld observations, or with `noisy=False` the truth. `stations` marks those of few stations."""
 
     geometry: Geometry
     window: Window
     points: Points
     targets: Points
     noisy: bool
+    stations: bool = False
 
 
 def training_shape(solver: Solver, steps: int = 18, side: int = 37) -> tuple[int, int, int]:
@@ -138,6 +141,7 @@ class Episode:
         at_sea = task.geometry.sea[task.geometry.index(*cells.T)]
         targets, cells = task.targets[at_sea], cells[at_sea] - evidence.box.start[1:]
         self.position = targets.position
+        self.recurring = task.stations or len(targets) > RECURRING * len(np.unique(self.position[:, 1:], axis=0))
         self._readers = [term.reader(targets.position) for term in system.terms]
         goal = system.main.lattice.tensor((targets.value - level) / solver.scale - evidence.level[tuple(cells.T)])
         for read, state in zip(self._readers[1:], states[1:], strict=True):
@@ -147,6 +151,7 @@ class Episode:
         floor = -np.inf if solver.floor is None else solver.floor
         self.floor = system.main.lattice.tensor((floor - targets.value) / solver.scale)
         self.baseline = self.targets.errors(states[0])
+        self.warp, self.scale, self.values = solver.warp, solver.scale, system.main.lattice.tensor(targets.value)
 
     @cached_property
     def stationary(self) -> Ensemble:
@@ -157,9 +162,10 @@ class Episode:
         randomness = system.randomness(0, [(0, member) for member in range(GROUP)])
         draws, maps = system.mapped_draws(*randomness, self._member_tolerance, self.limit)
         departures = [read(draw - mapped) for read, draw, mapped in zip(self._readers, draws, maps, strict=True)]
-        return Ensemble(
-            torch.stack(departures).sum(0).square().mean(1), Energies.of(system.main, state, maps[0], draws[0])
-        )
+        variance = torch.stack(departures).sum(0).square().mean(1)
+        if self.warp:
+            variance *= self.warp.width(self.values + self.scale * self.targets.errors(state)) ** 2
+        return Ensemble(variance, Energies.of(system.main, state, maps[0], draws[0]))
 
     def at_targets(self, values: Tensor) -> Tensor:
         """Values (steps, slots, 1) on the main term's lattice, read at the targets."""
@@ -173,7 +179,6 @@ def blocks(episodes: list[Episode]) -> np.ndarray:
     for number, episode in enumerate(episodes):
         position, factor = episode.position, episode.system.main.lattice.factor
         # A station's errors are much the same at all times.
-        stations = len(position) > 10 * len(np.unique(position[:, 1:], axis=0))
-        time = np.zeros(len(position)) if stations else position[:, 0] // BLOCK[0]
+        time = np.zeros(len(position)) if episode.recurring else position[:, 0] // BLOCK[0]
         places.append(np.c_[time, position[:, 1:] // np.multiply(BLOCK[1:], factor), np.full(len(position), number)])
     return np.unique(np.concatenate(places), axis=0, return_inverse=True)[1].ravel()

@@ -16,8 +16,10 @@ from xspde.fitting.likelihood import fit_stationary
 from xspde.fitting.moments import Moments
 from xspde.fitting.options import FitOptions, Report
 from xspde.fitting.paper import train_paper
+from xspde.fitting.tails import choose_warp, warped
 from xspde.fitting.training import Data, train
 from xspde.prior.passes import on_passes
+from xspde.prior.warp import Warp
 from xspde.problem import Points, Sample, Window
 from xspde.solvers.device import computing, prototype
 from xspde.solvers.solver import Solver
@@ -105,6 +107,15 @@ def _pseudo_noise(samples: list[Sample]) -> dict[str, float]:
 
 def fit_solver(samples: list[Sample], options: FitOptions) -> tuple[Solver, Report]:
     """Fit to the samples' observations, or, where they hold the truth, to pseudo-observations of it."""
+    chosen = None if options.network == "paper" else choose_warp(samples)
+    if chosen is None:
+        return _fit(samples, options, None)
+    warp, floor = chosen
+    solver, report = _fit([warped(sample, warp) for sample in samples], options, warp)
+    return replace(solver, floor=floor), report
+
+
+def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None) -> tuple[Solver, Report]:
     like, rng = prototype(options.device), np.random.default_rng(options.seed)
     supervised = samples[0].truth is not None
     if options.network == "paper" and not supervised:
@@ -119,6 +130,7 @@ def fit_solver(samples: list[Sample], options: FitOptions) -> tuple[Solver, Repo
             solver = Solver.from_settings(saved["solver"], {})
         else:
             solver = stationary_solver(observed, options, rng, like, budget, gap_free=samples if supervised else None)
+            solver = replace(solver, warp=warp, floor=None if warp else solver.floor)
             saving.write({"solver": solver.settings()})
         count = sum(len(sample.points or ()) for sample in observed)
         report = Report(options.method, supervised, count, solver.error * solver.scale)

@@ -40,6 +40,6 @@ def in_turn(
         task = make_task(sample, window, {}, unit, rng, judged)
         # A gap is wider on one step, and takes single values of stations that are otherwise kept.
         if task and len(targets := task.targets[elsewhere(task.targets, task.points.position[:, 1:])]):
-            tasks.append(replace(task, targets=targets))
+            tasks.append(replace(task, targets=targets, stations=True))
             judged = np.concatenate([judged, np.unique(targets.position[:, 1:], axis=0)])
     return tasks

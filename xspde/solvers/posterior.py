@@ -52,21 +52,28 @@ class Posterior:
     @property
     def _width(self) -> Tensor:
         """The factor on the departures: the calibration, and the activity at each of the window's cells."""
-        if not self._kept:
+        if "width" not in self._kept:
             self._kept["width"] = self._measure_width()
         return self._kept["width"]
 
-    def _measure_width(self) -> Tensor:
+    def _probe(self) -> tuple[list[Tensor], list[Tensor]]:
+        """One group of prior draws and their maps."""
+        randomness = self.system.randomness(ACTIVITY_SEED, _keys(0, 0))
+        return self.system.mapped_draws(*randomness, MEMBER_TOLERANCE * self.tolerance)
+
+    def _measure_width(self, probe: tuple[list[Tensor], list[Tensor]] | None = None) -> Tensor:
         system, main = self.system, self.system.main
         if self.activity is None or not len(system.values):
             return self.states[0].new_tensor(self.spread)
-        randomness = system.randomness(ACTIVITY_SEED, _keys(0, 0))
-        draws, maps = system.mapped_draws(*randomness, MEMBER_TOLERANCE * self.tolerance)
+        draws, maps = probe or self._probe()
         energies = Energies.of(main, self.states[0], maps[0], draws[0])
         return self.spread * self.activity.variance(energies, lambda v: main.refined(v, self.window)[0]).sqrt()
 
-    def _in_units(self, departure: Tensor) -> Floats:
-        values = self.level + self.scale * (self.system.evidence.level_on(self.window) + departure.cpu().numpy())
+    def _values(self, departure: Tensor) -> Floats:
+        return self.level + self.scale * (self.system.evidence.level_on(self.window) + departure.cpu().numpy())
+
+    def _in_units(self, departure: Tensor, conditional: bool = True) -> Floats:
+        values = self._values(departure)
         return np.asarray(np.maximum(values, self.floor, out=values))
 
     @computing()
@@ -101,7 +108,7 @@ class Posterior:
                 self._departures(group, seed, stream).add_(mean) if conditional else self._draws(group, seed, stream)
             )
             for place in np.flatnonzero(numbers // GROUP == group):
-                out[place] = self._in_units(fields[numbers[place] % GROUP])
+                out[place] = self._in_units(fields[numbers[place] % GROUP], conditional)
         return out
 
     @computing()
@@ -112,8 +119,15 @@ class Posterior:
             - torch.from_numpy(self.system.evidence.level_on(self.window)).to(mean)
             - mean
         )
-        groups = (self._departures(group, ERROR_SEED, 0).clamp_(min=room) for group in range(ERROR_MEMBERS // GROUP))
-        variance = torch.stack([departures.var(0) for departures in groups]).mean(0)
+        return self._scatter(room)
+
+    def _scatter(self, least: Tensor | float) -> Floats:
+        """The standard deviation of departures that are cut off at `least`."""
+        groups = (self._departures(group, ERROR_SEED, 0).clamp_(min=least) for group in range(ERROR_MEMBERS // GROUP))
+        return self._pooled(torch.stack([departures.var(0) for departures in groups]).mean(0))
+
+    def _pooled(self, variance: Tensor) -> Floats:
+        """A standard deviation in the variable's units, from a few members' `variance`."""
         main = self.system.main
         sea = (main.refined(main.lattice.is_node[None, :, None], self.window)[0, 0] > 0).to(variance)
         pooled = blur(variance, sea, ERROR_BLUR * main.lattice.factor)

@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from xspde.prior.passes import PassNoise, on_passes
 from xspde.prior.stationary import Component, Stationary, scales
+from xspde.prior.warp import Warp
 from xspde.problem import Floats, Geometry, Points, Window
 from xspde.solvers import paper
 from xspde.solvers.activity import Activity
@@ -23,6 +24,7 @@ from xspde.solvers.exact import System
 from xspde.solvers.network import Network
 from xspde.solvers.neural import ROUGH, Stepper, Trust
 from xspde.solvers.posterior import Posterior
+from xspde.solvers.warped import WarpedPosterior
 
 # The error that the iterations may leave in the map, as a share of the map's own. Rounding changes what is
 # left, so this also bounds how far two spellings of one input differ.
@@ -43,8 +45,8 @@ class Solver:
 
     `error` is the RMSE on withheld observations, `gap` the width of a typical large gap in cells, and `spread`
     calibrates the members, with `activity` from place to place. `floor` is a value that the field never falls below,
-    as rain has. `passes` is the part of the tracks' noise that neighbours share. Without `weights` the solver is the
-    exact one.
+    as ice cover has. With a `warp`, all of this is of the warped field. `passes` is the part of the tracks' noise that
+    neighbours share. Without `weights` the solver is the exact one.
     """
 
     prior: Stationary
@@ -62,6 +64,7 @@ class Solver:
     trust: Trust = field(default_factory=Trust)
     weights: Mapping[str, Tensor] = field(default_factory=dict, repr=False)
     activity: Activity | None = None
+    warp: Warp | None = None
 
     def settings(self) -> dict[str, Any]:
         """All but the weights, in types that JSON holds."""
@@ -75,6 +78,8 @@ class Solver:
         parts: dict[str, Any] = {"prior": prior, "trust": Trust(**settings["trust"]), "weights": dict(weights)}
         if settings.get("passes"):
             parts["passes"] = PassNoise(**settings["passes"])
+        if settings.get("warp"):
+            parts["warp"] = Warp(**settings["warp"])
         if activity := settings.get("activity"):
             parts["activity"] = Activity(tuple(activity["usual"]), activity["share"])
         return cls(**settings | parts)
@@ -144,6 +149,8 @@ class Solver:
     ) -> Posterior:
         """The posterior on `window`, given the points within the halo. A basin with no observations is at `level`."""
         like, tolerance = prototype(device), TOLERANCE * self.error
+        if self.warp:
+            points, level = self.warp.points(points), self.warp.level(level)
         system = self.system(geometry, window, points, level, like)
         bounded = self.floor is not None and points.value.min(initial=level) >= self.floor - 1e-6 * self.scale
         floor = self.floor if self.floor is not None and bounded else -math.inf
@@ -164,4 +171,5 @@ class Solver:
             last, correction = stepper.solve(self._loaded(Network(), like), system, first, tolerance)
             if steers:
                 system, states = last.system, last.states
-        return Posterior(system, states, *common, correction=correction, activity=self.activity)
+        kind = partial(WarpedPosterior, warp=self.warp) if self.warp else Posterior
+        return kind(system, states, *common, correction=correction, activity=self.activity)
