@@ -18,7 +18,7 @@ from xspde.problem import PARAMETER_FIELDS
 def fits(monkeypatch):
     """Puts a cheap model in place of a fitted one, and lists the samples of each fit."""
     seen = []
-    monkeypatch.setattr("xspde.api.models.fit_solver", lambda samples, options: (seen.append(samples), None))
+    monkeypatch.setattr("xspde.api.models.fit_solver", lambda samples, *_: (seen.append(samples), None))
     monkeypatch.setattr("xspde.api.models.Model", lambda solver, report, **scales: BoxModel(**scales))
     return seen
 

@@ -6,7 +6,7 @@ from solvers.problems import sample_of
 
 import xspde
 from xspde import metrics, tutorial
-from xspde.fitting.tails import STRONGER, choose_warp
+from xspde.fitting.tails import STRONGER, choose_warp, is_long_tailed
 from xspde.tutorial import fields
 
 SHAPE = (20, 40, 40)
@@ -95,6 +95,16 @@ def test_a_warp_is_saved_and_follows_a_change_of_units_but_not_of_zero(gauges, t
     assert rms(1000 * xspde.interpolate(grid, obs, model=model) - result[truth.name]) < 0.02 * rms(truth)
     with pytest.raises(ValueError, match="zero lies elsewhere"):
         xspde.interpolate(grid.assign_attrs(units="K"), obs.assign_attrs(units="K"), model=replace(model, units="degC"))
+
+
+def test_departures_from_a_background_are_not_warped(gauges):
+    truth, obs, model, _, _ = gauges
+    background = 0 * truth.isel(time=0, drop=True)
+    with pytest.raises(ValueError, match=r"give it to fit\(\) as well"):
+        xspde.interpolate(truth, obs, model=model, background=background)
+    few = obs.isel(time=slice(10))
+    assert is_long_tailed(few.values[few.notnull()])
+    assert xspde.fit(truth[:10].copy(), few, background=background, method="exact", order=1).solver.warp is None
 
 
 def test_draws_after_a_fit_on_gap_free_rain_have_its_dry_share_variance_and_roughness():

@@ -37,7 +37,7 @@ def fit_inputs(
             f"sampling= trains on a gap-free field, but {target.name} has gaps at sea. Leave sampling= out to fit on "
             "these values as observations, or pass mask= if the gaps are land."
         )
-    solver, report = fit_solver(samples or observed_samples(inputs, warn), options)
+    solver, report = fit_solver(samples or observed_samples(inputs, warn), options, inputs.background is not None)
     return Model(solver, report, name=target.name, units=target.units, step=target.grid.step, cell=target.grid.cell)
 
 
@@ -86,6 +86,11 @@ def plan_for(
         raise ValueError(
             f"The model counts {model.name} as an amount above 0 {model.units}, but {target.name} is in "
             f"{target.units!r}, whose zero lies elsewhere. Convert it to {model.units!r}, or fit a model for it."
+        )
+    if model.solver.warp and inputs.background is not None:
+        raise ValueError(
+            f"The model counts {model.name} as an amount above 0, which departures from a background are not. Leave "
+            "background= out, or give it to fit() as well."
         )
     return Plan(inputs, model.solver, lay_patches(target, model.solver, patch, growing), scale, device)
 

@@ -105,9 +105,12 @@ def _pseudo_noise(samples: list[Sample]) -> dict[str, float]:
     return {"points": sampling.MADE_UP_NOISE * float(np.nanstd(np.asarray(samples[0].truth)))}
 
 
-def fit_solver(samples: list[Sample], options: FitOptions) -> tuple[Solver, Report]:
-    """Fit to the samples' observations, or, where they hold the truth, to pseudo-observations of it."""
-    chosen = None if options.network == "paper" else choose_warp(samples)
+def fit_solver(samples: list[Sample], options: FitOptions, departures: bool = False) -> tuple[Solver, Report]:
+    """Fit to the samples' observations, or, where they hold the truth, to pseudo-observations of it.
+
+    `departures` from a background are no amounts, and are never warped.
+    """
+    chosen = None if departures or options.network == "paper" else choose_warp(samples)
     if chosen is None:
         return _fit(samples, options, None)
     warp, floor = chosen
