@@ -10,7 +10,7 @@ from solvers.problems import patch, sample_of, solver_of
 import xspde
 from xspde import tutorial
 from xspde.fitting import FitOptions, fit_solver, sampling
-from xspde.fitting.assessment import _shares, best_swirl
+from xspde.fitting.assessment import _shares, best_swirl, pays
 from xspde.fitting.calibration import chance, for_floor
 from xspde.fitting.episode import Episode, Task
 from xspde.fitting.gaps import TARGETS, draw_problems, withhold
@@ -185,6 +185,15 @@ def test_the_swirl_is_found_even_where_a_full_one_gains_nothing(sense, bend, bes
 def test_a_slight_gain_is_believed_only_in_the_usual_sense():
     assert best_swirl(lambda swirl: 1 + 0.02 * swirl * (swirl - 2)) == 1
     assert best_swirl(lambda swirl: 1 + 0.012 * swirl * (swirl + 2)) == 0
+
+
+@pytest.mark.parametrize(
+    ("error", "change", "kept"),
+    [(1, 0, False), (0.995, 0.1, False), (0.995, 0.25, True), (0.97, 0.1, True), (1.01, 0.6, False)],
+)
+def test_a_slight_measured_gain_is_kept_only_for_a_large_change_and_a_loss_never(error, change, kept):
+    along = (1 + error**2 - change**2) / 2
+    assert pays(torch.tensor([1.0, 0.0]), torch.tensor([along, (error**2 - along**2) ** 0.5])) == kept
 
 
 def test_a_gain_within_its_scatter_is_put_down_to_chance():

@@ -21,7 +21,7 @@ BELIEF, DOUBT = 0.7, 0.35
 # A blend of two maps flatters any share below 1, so one above this counts as all of the change in Θ.
 NEARLY_ALL = 0.7
 # The network makes a map about three times as dear, and is left out if it cuts the error by less than this share.
-LEAST_GAIN = 0.005
+LEAST_GAIN = 0.01
 # The network's τ already follows the activity. Beside it, a smaller gain in surprise than this is seldom real.
 BESIDE_FORCING = 0.08
 # A swirl is kept if it beats having none by this share of the error. Few fields circle their highs the other way
@@ -126,6 +126,17 @@ def _forcing_share(errors: Tensor, variance: Tensor, noise: Tensor, forcing: Ten
     return min((1.0, 0.5, 0.0), key=cost)
 
 
+def pays(baseline: Tensor, errors: Tensor) -> bool:
+    """Whether a solver with these `errors` is worth its cost, where the exact one has the `baseline`.
+
+    A large change to the map has a gain that is measured only to a few per cent. It was scaled to its likeliest share,
+    so its size also tells the gain: it should take its own square off the squared error. Both count equally.
+    """
+    measured = _rms(errors) / _rms(baseline)
+    expected = math.sqrt(max(1 - (_rms(errors - baseline) / _rms(baseline)) ** 2, 0))
+    return measured < 1 and (measured + expected) / 2 < 1 - LEAST_GAIN
+
+
 def assess(network: Network, episodes: list[Episode], swirl: float, guess: float) -> Verdict:
     """`guess` is the stationary fit's calibration."""
     baseline, noise = (torch.cat(v) for v in zip(*((e.baseline, e.targets.noise) for e in episodes), strict=True))
@@ -146,7 +157,7 @@ def assess(network: Network, episodes: list[Episode], swirl: float, guess: float
     else:
         outcome = run(network, episodes, kept)
     activity, before = localise(episodes, [episode.stationary for episode in episodes], baseline)
-    if outcome.error > (1 - LEAST_GAIN) * _rms(baseline):
+    if not pays(baseline, outcome.steered + outcome.shift):
         return Verdict(Trust(0.0, 0.0, 0.0), 1.0, calibrate(episodes, before, guess), activity)
 
     ensembles = [
