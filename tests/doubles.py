@@ -117,6 +117,7 @@ class BoxPosterior:
 class Fatal:
     """A solver that kills the first worker to reach a patch in the middle of the period."""
 
+    warp = None
     solver: object
     flag: Path
     token: str = "fatal"
