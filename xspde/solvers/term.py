@@ -3,7 +3,7 @@
 import copy
 import math
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import product
 from typing import Self
 
@@ -143,6 +143,7 @@ def _level_fading(prior: Stationary) -> float:
     probes = np.array(list(product([TRIAL_STEPS - 1], *[np.linspace(0, side - 1, 4)] * 2)))
     impulses = term.reader(probes).transposed(term.lattice.tensor(np.eye(len(probes))))
 
+    @cache
     @torch.no_grad()
     def excess(fading: float) -> float:
         term._fading = fading
