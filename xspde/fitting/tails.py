@@ -13,7 +13,7 @@ from xspde.problem import Floats, Points, Sample
 
 # Fewer values above zero than this do not show a tail. More than the second number show it no better.
 FEWEST, MOST = 200, 200_000
-# An amount is skewed at least this much, as an exponential distribution is. Radar rain has 3 to 12.
+# An amount is skewed at least this much, as an exponential distribution is. Showers are; widespread rain may not be.
 SKEWED = 2.0
 # Its median lies below this share of its 99th percentile. Otherwise zero is not where it starts from.
 NEAR_ZERO = 0.3
