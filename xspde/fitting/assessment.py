@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xspde.fitting.calibration import calibrate, localise, recalibrate, surprise
+from xspde.fitting.calibration import calibrate, exact_variance, localise, recalibrate, surprise
 from xspde.fitting.episode import Episode, blocks
 from xspde.fitting.learner import VARIANCE_POWER
 from xspde.solvers.activity import Activity
@@ -137,10 +137,10 @@ def pays(baseline: Tensor, errors: Tensor) -> bool:
     return measured < 1 and (measured + expected) / 2 < 1 - LEAST_GAIN
 
 
-def assess(network: Network, episodes: list[Episode], swirl: float, guess: float) -> Verdict:
-    """`guess` is the stationary fit's calibration."""
+def assess(network: Network, episodes: list[Episode], further: list[Episode], swirl: float, guess: float) -> Verdict:
+    """The `further` folds help to calibrate the exact solver, and `guess` is the stationary fit's calibration."""
     baseline, noise = (torch.cat(v) for v in zip(*((e.baseline, e.targets.noise) for e in episodes), strict=True))
-    variance = torch.cat([episode.stationary.variance for episode in episodes])
+    variance, folds = exact_variance(episodes), episodes + further
     trust = Trust(swirl=swirl)
     outcome = run(network, episodes, trust)
     dynamics, state = _shares(baseline, torch.stack([outcome.steered - baseline, outcome.shift], 1), blocks(episodes))
@@ -156,9 +156,9 @@ def assess(network: Network, episodes: list[Episode], swirl: float, guess: float
         outcome = replace(outcome, shift=outcome.shift * kept.state)
     else:
         outcome = run(network, episodes, kept)
-    activity, before = localise(episodes, [episode.stationary for episode in episodes], baseline)
+    activity, before = localise(folds, [fold.stationary for fold in folds], torch.cat([f.baseline for f in folds]))
     if not pays(baseline, outcome.steered + outcome.shift):
-        return Verdict(Trust(0.0, 0.0, 0.0), 1.0, calibrate(episodes, before, guess), activity)
+        return Verdict(Trust(0.0, 0.0, 0.0), 1.0, calibrate(folds, before, guess), activity)
 
     ensembles = [
         episode.ensemble(episode.system.steered(last.system.main.parameters), last.state)
@@ -166,6 +166,6 @@ def assess(network: Network, episodes: list[Episode], swirl: float, guess: float
     ]
     errors = outcome.steered + outcome.shift
     activity, after = localise(episodes, ensembles, errors, BESIDE_FORCING * bool(kept.forcing))
-    before = before if activity else variance
-    spread = calibrate(episodes, before, guess) * recalibrate(episodes, before, errors, after)
+    before = before if activity else exact_variance(folds)
+    spread = calibrate(folds, before, guess) * recalibrate(episodes, before[: len(errors)], errors, after)
     return Verdict(kept, outcome.error / _rms(baseline), spread, activity)

@@ -22,12 +22,16 @@ class Budget:
     def __exit__(self, *_: object) -> None:
         self._bar.close()
 
-    def stage(self, name: str, share: float, steps: int | None = None, reserve: float = 0.0) -> None:
-        """Begin a stage that may use this share of the time left, less `reserve` seconds."""
+    def stage(self, name: str, share: float, steps: int | None = None) -> None:
+        """Begin a stage that may use this share of the time left."""
         self._stage_start = time.monotonic()
-        self._stage_end = self._stage_start + share * (self._end - self._stage_start) - reserve
+        self._stage_end = self._stage_start + share * (self._end - self._stage_start)
         self._bar.set_description(f"Fitting the {name}", refresh=False)
         self._bar.reset(steps or math.inf)
+
+    def reserve(self, seconds: float) -> None:
+        """Keep this much time back from all later stages."""
+        self._end -= seconds
 
     def spent(self) -> float:
         """The seconds since the stage began."""

@@ -10,14 +10,17 @@ from torch import Tensor
 from xspde.fitting.episode import Ensemble, Episode, blocks
 from xspde.solvers.activity import Activity
 
-# On made-up cases, the stationary fit's own calibration was right to within this share.
-DOUBT = 0.12
+# How far the stationary fit's own calibration may be out, as a share.
+DOUBT = 0.2
+# Withheld observations were part of the stationary fit, and lie where others do. On 48 cases with a known truth, of
+# tracks, clouds, stations and rain, the map's errors called for this much more spread than theirs did.
+UNSEEN = 1.05
 # Neighbouring blocks of errors are not independent: between withholdings, the measure varied this many times more.
 DEPENDENCE = 1.5
 NORMAL_QUANTILES = 24
 # A warped field's errors still have long tails, so its amounts scatter more than those of a Gaussian with their
-# variance. On radar rain and made-up rain, the spread had to be wider by this factor, give or take that share.
-LONG_TAILS, TAILS_DOUBT = 1.15, 0.16
+# variance. On radar rain and made-up rain, the spread had to be wider by this factor.
+LONG_TAILS = 1.15
 # How far each share of the activity must lower the surprise. Any share costs a group of members. The whole of it
 # narrows calm places too far, and the withheld values' noise hides that.
 TOLLS = {0.0: 0.0, 0.4: 0.005, 0.75: 0.01, 1.0: 0.08}
@@ -26,6 +29,11 @@ TOLLS = {0.0: 0.0, 0.4: 0.005, 0.75: 0.01, 1.0: 0.08}
 def _exact_errors(episodes: list[Episode]) -> tuple[Tensor, Tensor]:
     """The exact solver's errors at all the targets, and the variance of those targets' noise."""
     return torch.cat([e.baseline for e in episodes]), torch.cat([e.targets.noise for e in episodes])
+
+
+def exact_variance(episodes: list[Episode]) -> Tensor:
+    """The exact solver's posterior variance at all the targets."""
+    return torch.cat([episode.stationary.variance for episode in episodes])
 
 
 def surprise(errors: Tensor, variance: Tensor) -> float:
@@ -52,22 +60,24 @@ def calibrate(episodes: list[Episode], variance: Tensor, guess: float) -> float:
     """The factor for the exact solver, which predicts this `variance` at the targets: the stationary fit's `guess`
     and the withheld values, each as sure as it is."""
     errors, noise = _exact_errors(episodes)
+    unseen = UNSEEN if episodes[0].withheld else 1.0
     if episodes[0].warp:
-        ratio, shares = for_amounts(episodes, errors, variance)
-        return _between(ratio**2, np.bincount(blocks(episodes), shares), guess * LONG_TAILS, TAILS_DOUBT)
+        factor, shares = for_amounts(episodes, errors, variance)
+        return _between(unseen * factor, np.bincount(blocks(episodes), shares), guess * LONG_TAILS)
     signal = without_noise(errors, noise)
     ratio = signal / max(float(variance.mean()), 1e-24)
     misses = np.bincount(blocks(episodes), (errors**2 - noise - ratio * variance).double().cpu().numpy())
-    return _between(ratio, misses / (signal * len(errors)), guess, DOUBT) * for_floor(episodes, errors, variance)
+    factor = _between(unseen * math.sqrt(ratio), misses / (signal * len(errors)), guess)
+    return factor * for_floor(episodes, errors, variance)
 
 
-def _between(ratio: float, misses: np.ndarray, guess: float, doubt: float) -> float:
-    """Between the root of a measured `ratio` of variances and the `guess`. `misses` are the blocks' squared errors
-    less what that ratio predicts, as shares of the total."""
+def _between(measured: float, misses: np.ndarray, guess: float) -> float:
+    """Between a `measured` factor and the `guess`. `misses` are the blocks' squared errors less what that factor
+    predicts, as shares of the total."""
     # Blocks that happen to miss the rare large errors also agree well, so their scatter alone would overrate them.
-    unsure = DEPENDENCE**2 * (misses @ misses) / 4 + 1 / len(misses)
-    weight = doubt**2 / (doubt**2 + unsure)
-    return float(np.clip(ratio ** (weight / 2) * guess ** (1 - weight), 0.5, 2.5))
+    unsure = DEPENDENCE**2 * (misses @ misses) / 4 + 1 / (2 * len(misses))
+    weight = DOUBT**2 / (DOUBT**2 + unsure)
+    return float(np.clip(measured**weight * guess ** (1 - weight), 0.5, 2.5))
 
 
 def for_amounts(episodes: list[Episode], errors: Tensor, variance: Tensor) -> tuple[float, np.ndarray]:

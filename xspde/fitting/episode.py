@@ -113,10 +113,12 @@ class Targets:
 
 @dataclass(frozen=True)
 class Ensemble:
-    """What one group of members shows: the posterior variance at the targets, and the energies of the activity."""
+    """What one group of members shows: the posterior variance at the targets, and the energies of the activity.
+    `work` is what they and their map cost."""
 
     variance: Tensor
     energies: Energies
+    work: int
 
 
 class Episode:
@@ -140,7 +142,7 @@ class Episode:
         )
         at_sea = task.geometry.sea[task.geometry.index(*cells.T)]
         targets, cells = task.targets[at_sea], cells[at_sea] - evidence.box.start[1:]
-        self.position = targets.position
+        self.position, self.withheld = targets.position, task.noisy
         self.recurring = task.stations or len(targets) > RECURRING * len(np.unique(self.position[:, 1:], axis=0))
         self._readers = [term.reader(targets.position) for term in system.terms]
         goal = system.main.lattice.tensor((targets.value - level) / solver.scale - evidence.level[tuple(cells.T)])
@@ -165,7 +167,7 @@ class Episode:
         variance = torch.stack(departures).sum(0).square().mean(1)
         if self.warp:
             variance *= self.warp.width(self.values + self.scale * self.targets.errors(state)) ** 2
-        return Ensemble(variance, Energies.of(system.main, state, maps[0], draws[0]))
+        return Ensemble(variance, Energies.of(system.main, state, maps[0], draws[0]), system.work)
 
     def at_targets(self, values: Tensor) -> Tensor:
         """Values (steps, slots, 1) on the main term's lattice, read at the targets."""

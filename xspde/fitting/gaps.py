@@ -66,8 +66,9 @@ def _seeds(placed: Floats, count: int, rng: np.random.Generator) -> NDArray[np.i
 
 
 def elsewhere(points: Points, places: Floats) -> NDArray[np.bool_]:
-    """Which points lie at none of the `places` (row, column)."""
-    return ~np.isin(points.position[:, 1:] @ [1, 1j], places @ [1, 1j])
+    """Which points lie at none of the `places`: (row, column) at any time, or (step, row, column)."""
+    tree = cKDTree(np.unique(places, axis=0), balanced_tree=False)
+    return np.asarray(np.isinf(tree.query(points.position[:, -tree.m :], distance_upper_bound=1e-9)[0]))
 
 
 def withhold(
@@ -76,7 +77,7 @@ def withhold(
     """Cut gaps like the map's own into the observations. Gives those that remain, and those well inside a gap.
 
     A pass goes as a whole, since what is left of it would give away its own errors. Observations at places
-    (row, column) that are already `judged` may fall into a gap, but are not given.
+    that are already `judged` may fall into a gap, but are not given.
     """
     points = sample.points
     assert points is not None

@@ -10,9 +10,9 @@ from torch import Tensor
 from xspde.fitting.budget import Budget
 from xspde.fitting.checkpoint import Checkpoint
 from xspde.fitting.episode import Task, training_shape
+from xspde.fitting.folds import Data
 from xspde.fitting.learner import schedule
 from xspde.fitting.options import Report
-from xspde.fitting.training import Data
 from xspde.solvers.network import initialise
 from xspde.solvers.paper import STEPS, PaperNetwork, energy, gridded
 from xspde.solvers.solver import Solver

@@ -4,20 +4,20 @@ import hashlib
 from dataclasses import replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from xspde.fitting import sampling, weights
 from xspde.fitting.budget import Budget
-from xspde.fitting.calibration import calibrate
+from xspde.fitting.calibration import calibrate, exact_variance
 from xspde.fitting.checkpoint import Checkpoint
 from xspde.fitting.episode import Episode
+from xspde.fitting.folds import Data
 from xspde.fitting.likelihood import fit_stationary
 from xspde.fitting.moments import Moments
 from xspde.fitting.options import FitOptions, Report
 from xspde.fitting.paper import train_paper
 from xspde.fitting.tails import choose_warp, warped
-from xspde.fitting.training import Data, train
+from xspde.fitting.training import train
 from xspde.prior.passes import on_passes
 from xspde.prior.warp import Warp
 from xspde.problem import Points, Sample, Window
@@ -30,6 +30,8 @@ SUPERVISED_WINDOWS, SUPERVISED_CELLS = 3, 1_000_000
 ON_FLOOR = 0.1
 # Fewer observations than this settle the prior sooner.
 FULL_EFFORT = 8000
+# Further folds may take this share of the time that is left for the network.
+FURTHER_SHARE = 0.2
 
 
 def stationary_solver(
@@ -144,12 +146,17 @@ def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None) -> tuple
         episodes = [Episode(solver, task, like, judged=True) for task in data.validation]
         if not episodes:
             return solver, report
-        # Drawn for either method, since the time of this stage tells how much to keep for the assessment.
-        variance = torch.cat([episode.stationary.variance for episode in episodes])
+        if options.method != "exact":
+            # The network's assessment will take about as long as the exact solver's maps and members do.
+            exact_variance(episodes)
+            budget.reserve(1.2 * budget.spent())
+            budget.stage("spread", FURTHER_SHARE)
+        further = data.further(solver, episodes, np.random.default_rng([options.seed, 2]), budget.tick)
         if options.method == "exact":
-            return replace(solver, spread=calibrate(episodes, variance, solver.spread)), report
+            folds = episodes + further
+            return replace(solver, spread=calibrate(folds, exact_variance(folds), solver.spread)), report
         network = weights.untrained(options.seed) if options.network else weights.pretrained()
-        return train(solver, report, network, data, episodes, options.seed, budget, saving)
+        return train(solver, report, network, data, episodes, further, options.seed, budget, saving)
 
 
 def _identity(samples: list[Sample], options: FitOptions) -> str:

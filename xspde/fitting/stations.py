@@ -25,6 +25,13 @@ def few_stations(samples: list[Sample]) -> bool:
     return count < min(FEW_PLACES, len(places) / 10, math.prod(samples[0].window.shape[1:]) / 4)
 
 
+def whole(task: Task) -> Task | None:
+    """The task with only those stations as targets that are withheld throughout, if there are any."""
+    # A gap is wider on one step, and takes single values of stations that are otherwise kept.
+    targets = task.targets[elsewhere(task.targets, task.points.position[:, 1:])]
+    return replace(task, targets=targets, stations=True) if len(targets) else None
+
+
 def in_turn(
     sample: Sample, period: Window, shape: tuple[int, int, int], folds: int, unit: float, rng: np.random.Generator
 ) -> list[Task]:
@@ -38,8 +45,7 @@ def in_turn(
         region = random_window(sample, period, shape, rng)
         window = Window((first, *region.start[1:]), (first + length, *region.stop[1:]))
         task = make_task(sample, window, {}, unit, rng, judged)
-        # A gap is wider on one step, and takes single values of stations that are otherwise kept.
-        if task and len(targets := task.targets[elsewhere(task.targets, task.points.position[:, 1:])]):
-            tasks.append(replace(task, targets=targets, stations=True))
-            judged = np.concatenate([judged, np.unique(targets.position[:, 1:], axis=0)])
+        if task := task and whole(task):
+            tasks.append(task)
+            judged = np.concatenate([judged, np.unique(task.targets.position[:, 1:], axis=0)])
     return tasks

@@ -27,6 +27,9 @@ from xspde.solvers.term import Term
 COASTAL_NOISE, SHEARED = 0.4, 0.75
 # A true residual within this many tolerances is left alone.
 SLACK = 1.3
+# A group of members is solved in about the time of this many single fields, and a point is set up in about
+# that of this many iterations on a cell.
+GROUP_WORK, POINT_WORK = 3, 650
 
 
 def _sheared(prior: Stationary) -> Stationary:
@@ -35,7 +38,10 @@ def _sheared(prior: Stationary) -> Stationary:
 
 
 class System:
-    """The prior's terms over one patch, and the observations of their sum."""
+    """The prior's terms over one patch, and the observations of their sum.
+
+    `work` is its cost so far, in iterations on one cell. Unlike the clock, it is the same in each run.
+    """
 
     def __init__(
         self, prior: Stationary, geometry: Geometry, window: Window, evidence: Evidence, unit: float, like: Tensor
@@ -49,6 +55,7 @@ class System:
         self.values, self.variance = (
             torch.from_numpy(v).to(like)[:, None] for v in (evidence.value, evidence.variance)
         )
+        self.work = POINT_WORK * len(position)
         shared = evidence.shared
         self._mixing = shared and (Sparse.of(shared.matrix, like), Sparse.of(shared.matrix.T, like))
         if len(position):
@@ -132,6 +139,7 @@ class System:
             return right
 
         def multiply(weights: Tensor) -> Tensor:
+            self.work += self.main.steps * self.main.lattice.size * (GROUP_WORK if weights.shape[1] > 1 else 1)
             return self.predicted(weights, self.states(weights))
 
         return conjugate_gradients(multiply, self._precondition, right, tolerance, limit)

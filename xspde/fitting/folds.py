@@ -1,0 +1,135 @@
+"""Which of a fit's data are learned from, and which judge the network and the spread."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import cycle, islice
+
+import numpy as np
+
+from xspde.fitting import stations
+from xspde.fitting.episode import Episode, Task, make_task, random_window
+from xspde.problem import Points, Sample, Window
+from xspde.solvers.solver import Solver
+
+# The end of a gap-free period is kept for validation.
+HELD_OUT = 0.12
+# Validation covers at most this many lattice cells, and about this many observations, which cost more.
+VALIDATION_CELLS, VALIDATION_POINTS = 180_000, 45_000
+# With fewer observations than this, further folds tell little.
+FOLDED, MOST_FOLDS = 1000, 3
+# One fold leaves the spread in doubt by a tenth. Up to this many more judge it, while the work of all the folds stays
+# below the second number, in the units of `System.work`. That is some fifteen seconds of one core.
+FURTHER_FOLDS, FOLD_WORK = 7, 5e7
+# A few showers hold most of rain's error, so a field with a floor or a warp is worth this many times the work.
+PATCHY = 3
+
+
+@dataclass(frozen=True)
+class Data:
+    """Samples to learn from, each within a window, and tasks to be judged on. `foldable` has the samples of
+    observations that those came from, with the period and the shape of their windows."""
+
+    training: list[tuple[Sample, Window]]
+    validation: list[Task]
+    noise: dict[str, float]
+    foldable: list[tuple[Sample, Window, tuple[int, int, int]]]
+
+    @classmethod
+    def split(
+        cls, samples: list[Sample], noise: dict[str, float], solver: Solver, rng: np.random.Generator, brief: bool
+    ) -> "Data":
+        """A `brief` training cannot overfit, so it may see the further folds of small data, and stations in turn."""
+        validation: list[Task] = []
+        training, foldable, factor = [], [], solver.prior.main.factor
+        for number, sample in enumerate(samples):
+            learned = judged = sample.window
+            cells = VALIDATION_CELLS * factor**2 / max(sample.geometry.sea.mean(), 0.4)
+            if sample.truth is None and sample.points is not None:
+                learned = judged = _period_of(sample.points, sample.window)
+                density = max(sample.points.inside(judged).sum(), 1) / math.prod(judged.shape)
+                cells = min(cells, VALIDATION_POINTS * factor / density)
+            elif (steps := judged.shape[0]) >= 20:
+                cut = judged.stop[0] - max(round(HELD_OUT * steps), min(steps // 3, 20))
+                learned, judged = (
+                    replace(learned, stop=(cut, *learned.stop[1:])),
+                    replace(judged, start=(cut, *judged.start[1:])),
+                )
+            cells /= min(len(samples), 3)
+            if number < 3:
+                tasks, left = _set_aside(sample, judged, cells, noise, solver.unit, rng, brief)
+                if tasks and sample.truth is None and len(sample.points or ()) >= FOLDED:
+                    foldable.append((sample, judged, _fitting_in(judged.shape, cells)))
+                validation, sample = validation + tasks, left
+            training.append((sample, learned))
+        return cls(training, validation, noise, foldable)
+
+    def draw(self, shape: tuple[int, int, int], unit: float, rng: np.random.Generator) -> Task | None:
+        sample, within = self.training[rng.integers(len(self.training))]
+        return make_task(sample, random_window(sample, within, shape, rng), self.noise, unit, rng)
+
+    def further(
+        self, solver: Solver, episodes: list[Episode], rng: np.random.Generator, go_on: Callable[[], bool]
+    ) -> list[Episode]:
+        """Folds whose targets are none of the validation's, whose `episodes` tell what a fold costs.
+
+        The network may have learned from them, so they judge the exact solver alone.
+        """
+        judged = np.concatenate([task.targets.position for task in self.validation])
+        work = sum(episode.stationary.work for episode in episodes)
+        most = FOLD_WORK * (PATCHY if solver.warp or solver.floor is not None else 1)
+        cost, folds = work / len(episodes), []
+        for sample, period, shape in islice(cycle(self.foldable), FURTHER_FOLDS):
+            if work + cost > most or not go_on():
+                break
+            task = make_task(sample, random_window(sample, period, shape, rng), {}, solver.unit, rng, judged)
+            if task and stations.few_stations([sample]):
+                task = stations.whole(task)
+            if task:
+                judged = np.concatenate([judged, task.targets.position])
+                folds.append(Episode(solver, task, episodes[0].baseline, judged=True))
+                cost = folds[-1].stationary.work
+                work += cost
+        return folds
+
+
+def _set_aside(
+    sample: Sample,
+    period: Window,
+    cells: float,
+    noise: dict[str, float],
+    unit: float,
+    rng: np.random.Generator,
+    brief: bool,
+) -> tuple[list[Task], Sample]:
+    """Tasks to be judged on, of about that many `cells` within the `period`, and the sample that is left to learn."""
+    shape = _fitting_in(period.shape, cells)
+    observed = sample.points if sample.truth is None else None
+
+    def folds(points: Points) -> int:
+        return int(np.clip(cells / math.prod(shape), 1, MOST_FOLDS)) if brief and len(points) >= FOLDED else 1
+
+    if brief and observed and stations.few_stations([sample]):
+        turns = stations.in_turn(sample, period, shape, folds(observed), unit, rng)
+        if turns:
+            return turns, sample
+    task = make_task(sample, random_window(sample, period, shape, rng), noise, unit, rng)
+    if task is None:
+        return [], sample
+    if observed is None:
+        return [task], sample
+    further = (make_task(sample, task.window, noise, unit, rng) for _ in range(folds(task.points) - 1))
+    left = Points.join([task.points, observed[~observed.inside(task.window)]])
+    return [task, *filter(None, further)], replace(sample, points=left)
+
+
+def _period_of(points: Points, window: Window) -> Window:
+    first, last = (math.floor(time + 0.5) for time in (points.position[:, 0].min(), points.position[:, 0].max()))
+    return Window((first, *window.start[1:]), (last + 1, *window.stop[1:]))
+
+
+def _fitting_in(shape: tuple[int, int, int], cells: float) -> tuple[int, int, int]:
+    """The largest part of `shape` with that many cells: shorter first, down to 24 steps, and then narrower."""
+    steps = min(shape[0], max(int(cells / (shape[1] * shape[2])), 24))
+    rows = min(shape[1], int(max(math.sqrt(cells / steps), cells / steps / shape[2])))
+    return steps, rows, min(shape[2], int(cells / steps / rows))
