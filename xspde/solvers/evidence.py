@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 from scipy.ndimage import label as label_basins
+from scipy.spatial import cKDTree
 
 from xspde.prior.lattice import sea_corners
 from xspde.prior.noise import label_of, normal_for
@@ -16,6 +17,8 @@ from xspde.problem import Floats, Geometry, Window
 TIME_BIN = 0.25
 # No wall of land fits between two cells of a 2 x 2 block, so merging stays within one.
 WIDEST_BIN = 2
+# A basin with no observations takes the mean of this many, the nearest. No single one then reaches across land.
+LENDERS = 200
 
 
 @dataclass(frozen=True)
@@ -67,14 +70,14 @@ def gather(
     factor: int,
     passes: tuple[Floats, Floats] | None = None,
 ) -> Evidence:
-    """`value` counts from the level that a basin without observations takes. `passes` has the size of each point's
+    """`value` counts from the level of a patch without observations. `passes` has the size of each point's
     error that its pass shares, and the correlation scales of those errors."""
     start = np.floor(np.vstack([position, [window.start]]).min(0)).astype(int)
     stop = np.ceil(np.vstack([position + 1, [window.stop]]).max(0)).astype(int)
     stop[1:] = np.maximum(stop[1:], start[1:] + 2)
     box = Window(tuple(start.tolist()), tuple(stop.tolist()))
     sea = geometry.sea[np.ix_(*geometry.index(np.arange(start[1], stop[1]), np.arange(start[2], stop[2])))]
-    basin, basins = label_basins(sea)
+    basin = label_basins(sea)[0]
 
     cells, weights = sea_corners(sea, position[:, 1:] - start[1:])
     at_sea = weights.sum(1) > 0.5
@@ -101,5 +104,19 @@ def gather(
     home, place = home[first], place[first]
     if geometry.periodic:
         place[:, 2] = place[:, 2] * width % geometry.shape[1] // width
-    level = np.bincount(home, value, basins + 1) / np.bincount(home, minlength=basins + 1).clip(1)
+    level = _levels(basin, home, centres[:, 1:] - start[1:], value)
     return Evidence(centres, value - level[home], 1 / precision, box, level[basin], label_of(place), shared)
+
+
+def _levels(basin: NDArray[np.integer], home: NDArray[np.integer], place: Floats, value: Floats) -> Floats:
+    """The mean value of each label in `basin` (y, x), where 0 is land. `home` is the label at each value's `place`."""
+    count = np.bincount(home, minlength=basin.max() + 1)
+    level = np.bincount(home, value, len(count)) / count.clip(1)
+    empty = 1 + np.flatnonzero(count[1:] == 0)
+    if len(empty) and len(value) >= LENDERS:
+        cells = np.bincount(basin.ravel())[empty]
+        centres = np.stack(
+            [np.bincount(basin.ravel(), axis.ravel())[empty] / cells for axis in np.indices(basin.shape)]
+        )
+        level[empty] = value[cKDTree(place, balanced_tree=False).query(centres.T, LENDERS)[1]].mean(1)
+    return level
