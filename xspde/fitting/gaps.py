@@ -105,9 +105,15 @@ def withhold(
 
 
 def draw_problems(
-    sample: Sample, unit: float, scales: tuple[float, float], count: int, rng: np.random.Generator
+    sample: Sample,
+    unit: float,
+    scales: tuple[float, float],
+    count: int,
+    rng: np.random.Generator,
+    drift: tuple[float, float] = (0.0, 0.0),
 ) -> Problems:
-    """`count` problems. `scales`, a time and a distance, set which observations count as near."""
+    """`count` problems. `scales`, a time and a distance, set which observations count as near, in the frame of the
+    `drift`. The targets do not depend on it."""
     assert sample.points is not None
     position = sample.points.position
     sizes = sample.geometry.cell_sizes(position, unit)
@@ -137,6 +143,7 @@ def draw_problems(
     inner = np.where(same, distance < radii[:, :1] / 2, distance < radii[:, 1:] / 2) & (close != seeds[:, None])
     targets = np.c_[seeds, first(close, inner, TARGETS - 1)]
 
+    scaled = scaled - position[:, :1] * [0, *drift] / scales[1]
     chosen, wanted = targets, 0
     for box, many in zip(THINNINGS, PER_THINNING, strict=True):
         wanted += many

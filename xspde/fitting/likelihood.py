@@ -1,5 +1,6 @@
 """The stationary fit: the prior under which observations are best predicted across gaps like the map's own."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from xspde.fitting.gaps import thin
 from xspde.fitting.moments import Moments
+from xspde.fitting.motion import fast_drift, frame
 from xspde.fitting.prediction import Batch, Prediction, draw_batch, predict
 from xspde.fitting.stations import few_stations
 from xspde.fitting.unknowns import Family, Limits, Unknowns
@@ -134,13 +136,22 @@ def fit_stationary(
     limits = Limits.of(samples, unit)
     if moments:
         limits = replace(limits, passes=False)
-    metric = limits.first_guess
-    unknowns = Unknowns.start(families[0], limits)
-    batch, _ = draw_batch(samples, unit, metric, SCOUTING[0], rng, like, limits.coastal)
-    descend(unknowns, batch, SCOUTING[1], 0.3)
-    metric = tuple(np.clip(scales(unknowns.frozen().main), (1, 2), (30, 60)))
 
-    batch, gap = draw_batch(samples, unit, metric, round(effort * CHOOSING[0]), rng, like, limits.coastal)
+    def scout(limits: Limits, rng: np.random.Generator) -> tuple[Unknowns, Batch]:
+        unknowns = Unknowns.start(families[0], limits)
+        batch, _ = draw_batch(samples, unit, limits.first_guess, SCOUTING[0], rng, like, limits)
+        descend(unknowns, batch, SCOUTING[1], 0.3)
+        return unknowns, batch
+
+    # A copy of the generator gives both scouts the same targets.
+    drift = fast_drift(samples, unit)
+    scouts = [scout(replace(limits, drift=drift), copy.deepcopy(rng))] if drift else []
+    scouts.append(scout(limits, rng))
+    unknowns, _ = min(scouts, key=lambda found: score(*found)[1]) if drift else scouts[0]
+    metric = tuple(np.clip(scales(unknowns.frozen().main), (1, 2), (30, 60)))
+    limits = replace(limits, drift=frame(unknowns.frozen().drift, metric[1]))
+
+    batch, gap = draw_batch(samples, unit, metric, round(effort * CHOOSING[0]), rng, like, limits)
     split = int(len(batch) * HELD_OUT)
     held_out, training = batch[:split], batch[split:]
     limits = replace(limits, error=score(unknowns, held_out)[1], length=metric[1])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from xspde.fitting.gaps import TARGETS, draw_problems
-from xspde.fitting.unknowns import Unknowns
+from xspde.fitting.unknowns import Limits, Unknowns
 from xspde.prior import passes
 from xspde.prior.continents import contrast_at
 from xspde.prior.stationary import Kernel
@@ -55,16 +55,17 @@ def draw_batch(
     count: int,
     rng: np.random.Generator,
     like: Tensor,
-    coastal: bool,
+    limits: Limits,
 ) -> tuple[Batch, float]:
     """About `count` problems in random order, and the width of a typical large gap."""
     columns, gaps = [], []
     for sample in samples:
         points = sample.points
         assert points is not None
-        drawn = draw_problems(sample, unit, metric, min(math.ceil(count / len(samples)), 8 * len(points)), rng)
+        share = min(math.ceil(count / len(samples)), 8 * len(points))
+        drawn = draw_problems(sample, unit, metric, share, rng, limits.drift)
         used, value = drawn.index >= 0, points.value - points.value.mean()
-        contrast = contrast_at(sample.geometry, points.position, unit) if coastal else np.zeros(len(points))
+        contrast = contrast_at(sample.geometry, points.position, unit) if limits.coastal else np.zeros(len(points))
         land = passes.land_in_view(sample.geometry, points, unit)
         taken = (v[drawn.index] for v in (points.error, points.source.astype(np.int64), contrast, land))
         offset = drawn.offset * used[..., None]

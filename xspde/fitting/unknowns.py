@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,8 +18,9 @@ from xspde.problem import Sample
 SLOWEST_MAIN = 0.02
 # Noise below this share of the map's error changes no map, and slows the solver.
 QUIETEST = 0.1
-# A coarser lattice may lose this share of the map's error variance.
-UNRESOLVED = 0.02
+# A coarser lattice may lose this share of the map's error variance. Under that many cells a fine lattice is cheap, and
+# the share falls in proportion.
+UNRESOLVED, DEAR = 0.02, 600_000
 # Left free, the broad component takes over eddies that the network can steer only in the main one.
 BROADER = 2.5
 # Land and sea are told apart where this share of the observations is on land, and their contrast varies this much.
@@ -37,13 +39,15 @@ class Family:
 class Limits:
     """What the data can tell: their extent in cells, their period in steps, and once they are known the map's
     error and the main component's correlation length. `coastal` data feel both land and sea, and `passes` is true
-    if some lie on tracks."""
+    if some lie on tracks. `cells` is the size of their windows, and `drift` is where the search for one starts."""
 
     extent: float
     period: float
     sources: int
     coastal: bool
     passes: bool
+    cells: float = math.inf
+    drift: tuple[float, float] = (0.0, 0.0)
     error: float = 0.03
     length: float = 5.0
 
@@ -55,7 +59,8 @@ class Limits:
         some = [(s.geometry, s.points.position[:: len(s.points) // 20_000 + 1]) for s in samples if s.points]
         contrast = np.concatenate([contrast_at(geometry, position, unit) for geometry, position in some])
         coastal = bool(np.mean(contrast > 0.3) > ASHORE and contrast.std() > VARIED)
-        return cls(extent, float(period), len(points[0].sources), coastal, any(map(has_passes, points)))
+        cells = sum(math.prod(sample.window.shape) for sample in samples)
+        return cls(extent, float(period), len(points[0].sources), coastal, any(map(has_passes, points)), cells)
 
     @property
     def first_guess(self) -> tuple[float, float]:
@@ -101,7 +106,7 @@ class Unknowns:
             "broad": broad(0.25, *self.layout[1]),
             "far": [std(0.4), (broadest, 5 * length, extent)],
             "near": [std(0.15), (0.5, 0.4 * length, broadest)],
-            "shape": [(-1.5, 0, 1.5), (-1, 0, 1), (-6, 0, 6), (-6, 0, 6)],
+            "shape": [(-1.5, 0, 1.5), (-1, 0, 1), *((speed - 6, speed, speed + 6) for speed in limits.drift)],
             "noise": [(max(QUIETEST * limits.error, 1e-3), 0.08, 2)] * limits.sources,
         }
         if limits.coastal:
@@ -143,7 +148,8 @@ class Unknowns:
 
     def without(self, group: str) -> "Unknowns":
         """With the "coastal" components or the noise of "passes" left out."""
-        fewer = replace(self, limits=replace(self.limits, **{group: False}))
+        off: dict[str, Any] = {group: False}
+        fewer = replace(self, limits=replace(self.limits, **off))
         kept = torch.tensor([name in fewer._ranges for name, group in self._ranges.items() for _ in group])
         return replace(fewer, free=self.free.detach()[kept].requires_grad_(), home=self.home[kept])
 
@@ -151,19 +157,22 @@ class Unknowns:
         """With each component on the coarsest lattice that resolves it, given the map's error."""
         prior = self.frozen()
         main, broad, far, near, *coastal = prior.components
-        finest, speed = _factor(main, error, 1, 4), max(map(abs, prior.drift))
+        loss = UNRESOLVED * min(self.limits.cells / DEAR, 1) * error**2
+        finest, speed = _factor(main, loss, 1, 4), max(map(abs, prior.drift))
         # Carrying a field between a coarse lattice's cells blurs it, which must not outweigh its own diffusion.
         while finest > 1 and min(speed, finest / 2) * max(finest - speed, finest / 2) / 2 > main.rate * main.length**2:
             finest //= 2
 
         def wide(component: Component) -> tuple[int, int]:
             if not component.order:
-                return _factor(component, error, finest, 8), 1
+                return _factor(component, loss, finest, 8), 1
             stride = int(np.clip(2 ** math.floor(math.log2(max(0.3 / component.rate, 1))), 1, 32))
-            return _factor(component, error, 2, 8), stride
+            return _factor(component, loss, 2, 8), stride
 
         # The preconditioner cannot follow the aliasing of a rough static map on a coarser lattice than the main one.
-        layout = (finest, 1), wide(broad), wide(far), (_factor(near, error, 1, finest), 1), *map(wide, coastal)
+        # The local background takes over the relief that the wide one then loses.
+        relief = min(_factor(component, loss, 1, finest) for component in (near, far))
+        layout = (finest, 1), wide(broad), wide(far), (relief, 1), *map(wide, coastal)
         return replace(self, layout=layout, limits=replace(self.limits, error=error))._at(self._values())
 
     def prior(self) -> Stationary:
@@ -199,12 +208,13 @@ class Unknowns:
         return (self._values() - self.home).square().sum() / (2 * problems)
 
 
-def _factor(component: Component, error: float, finest: int, coarsest: int) -> int:
+def _factor(component: Component, loss: float, finest: int, coarsest: int) -> int:
+    """The coarsest lattice that loses no more than this much variance."""
     power = waves(component)[0]
     power, factor = component.std**2 * power / power.sum(), finest
     while factor < coarsest and scales(component)[1] > 2 * factor:
         beyond = float(power[wavenumbers() > 0.7 * math.pi / (2 * factor)].sum())
-        if beyond > UNRESOLVED * error**2:
+        if beyond > loss:
             break
         factor *= 2
     return factor

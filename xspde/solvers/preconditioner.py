@@ -30,6 +30,8 @@ GROWTH = 1.3
 SPAN = 5
 # The line to a neighbour is searched for land at this many places.
 SIGHTINGS = 9
+# Neighbours are sought upstream and downstream if one step's drift exceeds this share of the correlation length.
+CARRIED = 0.25
 
 
 def predecessors(scaled: Floats, count: int) -> NDArray[np.integer]:
@@ -71,7 +73,8 @@ class Neighbourhoods:
         size = geometry.cell_sizes(position, unit)
         size[:, 1:] = np.maximum(size[:, 1:], NARROWEST * size[:, :0:-1])
         order = np.random.default_rng(0).permutation(len(position))
-        scaled = position * np.median(size, 0) / [time, length, length]
+        drift = np.array([0, *prior.drift]) * (math.hypot(*prior.drift) > CARRIED * length)
+        scaled = (position * np.median(size, 0) - position[:, :1] * drift) / [time, length, length]
         found = predecessors(scaled[order], NEIGHBOURS)
         index = np.empty_like(found)
         index[order] = order[np.where(found < 0, found[:, -1:], found)]

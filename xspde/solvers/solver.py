@@ -35,6 +35,8 @@ LEAST_NOISE = 0.03
 WHITEST = 0.2
 # The halo in half-correlation scales, and its bounds, for steps and for cells.
 HALO_STEPS, HALO_CELLS = (1.0, 2, 20), (1.3, 6, 48)
+# It also holds what drifts in within this many steps.
+HALO_DRIFT = 4
 
 AnyNetwork = TypeVar("AnyNetwork", bound=torch.nn.Module)
 
@@ -103,11 +105,11 @@ class Solver:
 
     def halo(self, geometry: Geometry) -> tuple[int, int, int]:
         """How many steps, rows and columns beyond a window its observations reach."""
-        time, length = scales(self.prior_for(geometry).main)
-        reach = (HALO_CELLS[0] * length + 2 * self.gap) * self.unit
-        rows, columns = (
-            int(np.clip(np.ceil(reach / np.median(d)), *HALO_CELLS[1:])) for d in (geometry.dy, geometry.dx)
-        )
+        prior = self.prior_for(geometry)
+        time, length = scales(prior.main)
+        reach = HALO_CELLS[0] * length + 2 * self.gap + np.abs(prior.drift) * min(time, HALO_DRIFT)
+        sizes = np.median(geometry.dy), np.median(geometry.dx)
+        rows, columns = np.ceil(reach * self.unit / sizes).clip(*HALO_CELLS[1:]).astype(int).tolist()
         return int(np.clip(np.ceil(HALO_STEPS[0] * time), *HALO_STEPS[1:])), rows, columns
 
     def variance(self, geometry: Geometry, points: Points) -> Floats:

@@ -23,6 +23,8 @@ from xspde.problem import Floats, Geometry, Window
 
 # The lattice overhangs the data by a correlation length and by what drifts in, within these counts of its own cells.
 PADDING = (2, 12)
+# A fast drift may widen that to this many steps of it.
+INFLOW = 2
 # A colour shorter than this share of a lattice cell changes nothing that the lattice resolves.
 SHORTEST_COLOUR = 0.15
 # The inflow's fading is found on an open square of this many lattice cells, after this many steps, and is at most this.
@@ -47,7 +49,8 @@ class Term:
         self.index, self._geometry = index, geometry
         drift, (time, length) = prior.drift if index == 0 else (0.0, 0.0), scales(component)
         reach = min(length, 1e4) + max(map(abs, drift)) * min(time, 1e4) / 2
-        padding = int(np.clip(math.ceil(reach / component.factor), *PADDING)) * component.factor
+        most = max(PADDING[1], math.ceil(INFLOW * max(map(abs, drift)) / component.factor))
+        padding = int(np.clip(math.ceil(reach / component.factor), PADDING[0], most)) * component.factor
         padded = box.grow((0, padding, padding))
         self.lattice = lattice = Lattice(geometry, padded, component.factor, unit, like, component.coastal)
 
