@@ -205,3 +205,13 @@ def test_rounding_in_a_very_broad_background_does_not_shift_the_map():
     precise = system.on_window(system.states(system.solve(system.values, 1e-4)), window)[0].numpy()
     found = solver.condition(geometry, window, points, 0.0).mean() - system.evidence.level_on(window)
     assert np.sqrt(np.mean((found - precise) ** 2)) < 0.05 * solver.error
+
+
+def test_an_unobserved_basin_is_at_the_level_of_the_nearest_water():
+    geometry, window, points = patch((3, 40, 12), 1500, land=False)
+    sea = geometry.sea.copy()
+    sea[34:, 8] = sea[34, 8:] = False
+    points = points[(points.position[:, 1] < 33) | (points.position[:, 2] < 7)]
+    warming = replace(points, value=points.position[:, 1])
+    mapped = solver_of().condition(replace(geometry, sea=sea), window, warming, warming.value.mean()).mean()
+    assert 30 < mapped[:, 35:, 9:].min() <= mapped[:, 35:, 9:].max() < 39

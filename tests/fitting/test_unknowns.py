@@ -1,0 +1,22 @@
+import pytest
+
+from xspde.fitting.unknowns import Family, Limits, Unknowns
+
+
+def factors(background, cells=1e7):
+    """The lattices for a smooth, faint main component over a background of this size."""
+    unknowns = Unknowns.start(Family(2, 2.0), Limits(100, 50, 1, False, False, cells))
+    values = unknowns._values().detach()
+    values[:12] = values.new_tensor([0.3, 0.1, 5, 2, 0.01, 0.1, 30, 40, background, 20, 0.003, 10]).log()
+    return [component.factor for component in unknowns._at(values).on_lattices(0.1).frozen().components]
+
+
+@pytest.mark.parametrize(("background", "resolved"), [(1.5, True), (0.02, False)])
+def test_relief_that_the_main_lattice_loses_is_left_to_the_local_background(background, resolved):
+    main, _, _, local = factors(background)
+    assert main > 1
+    assert local == (1 if resolved else main)
+
+
+def test_a_small_grid_gets_a_finer_lattice():
+    assert factors(0.02, cells=2e3)[0] < factors(0.02)[0]
