@@ -1,0 +1,42 @@
+"""The default fit against a tuned OI, on any gap-free field seen through made-up clouds and stations.
+
+    python benchmarks/fields.py Tstorm.cdf t --select 18:64
+
+The variable has the axes (time, y, x). A cell that is ever missing counts as land.
+"""
+
+import argparse
+
+import numpy as np
+import xarray as xr
+from unseen import HEADER, SEED, row
+
+from xspde import tutorial
+
+# The noise, as a share of the field's changes in time.
+NOISE = 0.05
+
+
+def on_tutorial_axes(values: np.ndarray) -> xr.DataArray:
+    """Scores are ratios, so square cells and daily steps serve. Both methods then work in cells."""
+    steps, rows, columns = values.shape
+    axes = tutorial.drifting(steps, max(rows, columns))[:, :rows, :columns]
+    return axes.copy(data=np.where(np.isnan(values).any(0), np.nan, values))
+
+
+def slices(text: str) -> tuple[slice, ...]:
+    return tuple(slice(*(int(end) if end else None for end in part.split(":"))) for part in text.split(","))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("file")
+    parser.add_argument("variable")
+    parser.add_argument("--select", type=slices, default=(), help="steps, rows and columns, such as :24,85:140,135:180")
+    arguments = parser.parse_args()
+    with xr.open_dataset(arguments.file, decode_times=False) as dataset:
+        truth = on_tutorial_axes(dataset[arguments.variable][arguments.select].values.astype(float))
+    noise = NOISE * float(truth.std("time").mean())
+    print(HEADER)
+    print(row("clouds", truth, tutorial.clouds(truth, 0.78, 6, noise, seed=SEED)), flush=True)
+    print(row("stations", truth, tutorial.stations(truth, 100, noise=noise, seed=SEED)), flush=True)
