@@ -31,7 +31,7 @@ def dense(kernel, unknowns, batch):
 @pytest.mark.parametrize("which", [0, 1], ids=["targets", "neighbours"])
 def test_a_likelihood_and_its_gradient_match_dense_algebra(count, which):
     samples = [Sample(*patch((6, 20, 20), count, land=False))]
-    batch, _ = draw_batch(samples, 1e4, (4, 8), 6, np.random.default_rng(0), DOUBLE, False)
+    batch, _ = draw_batch(samples, 1e4, (4, 8), 6, np.random.default_rng(0), DOUBLE, Limits.of(samples, 1e4))
     unknowns = Unknowns.start(Family(1, 2.0), Limits.of(samples, 1e4))
     found, expected = (way(Kernel(unknowns.prior(), DOUBLE), unknowns, batch)[which] for way in (predict, dense))
     torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-7)
