@@ -147,7 +147,7 @@ def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None) -> tuple
         if not episodes:
             return solver, report
         if options.method != "exact":
-            # The network's assessment will take about as long as the exact solver's maps and members do.
+            # The network's members will take about as long as the exact solver's maps and members do.
             exact_variance(episodes)
             budget.reserve(1.2 * budget.spent())
             budget.stage("spread", FURTHER_SHARE)

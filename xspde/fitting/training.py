@@ -38,6 +38,7 @@ def train(
 ) -> tuple[Solver, Report]:
     """The solver with the trained network, kept as far as the validation `episodes` bear it out. The `further`
     folds judge only the spread."""
+    budget.stage("network", 1.0)
     like = episodes[0].baseline
     supervised, network = report.supervised, network.to(like)
     learner = Learner(network, np.random.default_rng(seed))
@@ -63,6 +64,8 @@ def train(
         validate(0)
     losses.clear()
     planned = DEFAULT_EPISODES[supervised]
+    # The assessment also repeats about as many runs of the network as setting up took.
+    budget.reserve(1.2 * budget.spent())
     budget.stage("network", 1.0, None if budget.limited else planned)
     for number in itertools.count(state["episode"]) if budget.limited else range(state["episode"], planned):
         stale = len(history) - 1 - int(np.argmin([row[2] for row in history] or [0]))
