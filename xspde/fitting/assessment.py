@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xspde.fitting.calibration import calibrate, exact_variance, localise, recalibrate, surprise
+from xspde.fitting.calibration import calibrate, exact_errors, exact_variance, localise, recalibrate, surprise
 from xspde.fitting.episode import Episode, blocks
 from xspde.fitting.learner import VARIANCE_POWER
 from xspde.solvers.activity import Activity
@@ -139,7 +139,7 @@ def pays(baseline: Tensor, errors: Tensor) -> bool:
 
 def assess(network: Network, episodes: list[Episode], further: list[Episode], swirl: float, guess: float) -> Verdict:
     """The `further` folds help to calibrate the exact solver, and `guess` is the stationary fit's calibration."""
-    baseline, noise = (torch.cat(v) for v in zip(*((e.baseline, e.targets.noise) for e in episodes), strict=True))
+    baseline, noise = exact_errors(episodes)
     variance, folds = exact_variance(episodes), episodes + further
     trust = Trust(swirl=swirl)
     outcome = run(network, episodes, trust)
@@ -156,7 +156,7 @@ def assess(network: Network, episodes: list[Episode], further: list[Episode], sw
         outcome = replace(outcome, shift=outcome.shift * kept.state)
     else:
         outcome = run(network, episodes, kept)
-    activity, before = localise(folds, [fold.stationary for fold in folds], torch.cat([f.baseline for f in folds]))
+    activity, before = localise(folds, [fold.stationary for fold in folds], exact_errors(folds)[0])
     if not pays(baseline, outcome.steered + outcome.shift):
         return Verdict(Trust(0.0, 0.0, 0.0), 1.0, calibrate(folds, before, guess), activity)
 

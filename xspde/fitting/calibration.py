@@ -26,7 +26,7 @@ LONG_TAILS = 1.15
 TOLLS = {0.0: 0.0, 0.4: 0.005, 0.75: 0.01, 1.0: 0.08}
 
 
-def _exact_errors(episodes: list[Episode]) -> tuple[Tensor, Tensor]:
+def exact_errors(episodes: list[Episode]) -> tuple[Tensor, Tensor]:
     """The exact solver's errors at all the targets, and the variance of those targets' noise."""
     return torch.cat([e.baseline for e in episodes]), torch.cat([e.targets.noise for e in episodes])
 
@@ -47,7 +47,7 @@ def localise(
 ) -> tuple[Activity | None, Tensor]:
     """The activity as far as the `errors` bear it out, and the posterior variance at the targets under it.
     To be kept at all, it must lower the surprise by a further `toll`."""
-    noise, plain = _exact_errors(episodes)[1], torch.cat([ensemble.variance for ensemble in ensembles])
+    noise, plain = exact_errors(episodes)[1], torch.cat([ensemble.variance for ensemble in ensembles])
     size = without_noise(errors, noise) / max(float(plain.mean()), 1e-24)
     whole = Activity.of([ensemble.energies for ensemble in ensembles])
     local = torch.cat([whole.variance(s.energies, e.at_targets) for e, s in zip(episodes, ensembles, strict=True)])
@@ -59,7 +59,7 @@ def localise(
 def calibrate(episodes: list[Episode], variance: Tensor, guess: float) -> float:
     """The factor for the exact solver, which predicts this `variance` at the targets: the stationary fit's `guess`
     and the withheld values, each as sure as it is."""
-    errors, noise = _exact_errors(episodes)
+    errors, noise = exact_errors(episodes)
     unseen = UNSEEN if episodes[0].withheld else 1.0
     if episodes[0].warp:
         factor, shares = for_amounts(episodes, errors, variance)
@@ -83,7 +83,7 @@ def _between(measured: float, misses: np.ndarray, guess: float) -> float:
 def for_amounts(episodes: list[Episode], errors: Tensor, variance: Tensor) -> tuple[float, np.ndarray]:
     """The factor on a warped field's spread that makes it right for the amounts themselves, and each target's squared
     error less its variance then, as a share of the total."""
-    warp, scale, noise = episodes[0].warp, episodes[0].scale, _exact_errors(episodes)[1]
+    warp, scale, noise = episodes[0].warp, episodes[0].scale, exact_errors(episodes)[1]
     assert warp is not None
     values = torch.cat([episode.values for episode in episodes]).double()
     mapped, factor = values + scale * errors, 1.0
@@ -101,7 +101,7 @@ def recalibrate(episodes: list[Episode], stationary: Tensor, errors: Tensor, var
 
     It meets the exact solver's targets and draws the same noise, so their ratio is far surer than either part.
     """
-    baseline, noise = _exact_errors(episodes)
+    baseline, noise = exact_errors(episodes)
 
     def needed(errors: Tensor, variance: Tensor) -> float:
         if episodes[0].warp:

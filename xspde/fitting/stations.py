@@ -47,5 +47,5 @@ def in_turn(
         task = make_task(sample, window, {}, unit, rng, judged)
         if task := task and whole(task):
             tasks.append(task)
-            judged = np.concatenate([judged, np.unique(task.targets.position[:, 1:], axis=0)])
+            judged = np.concatenate([judged, task.targets.position[:, 1:]])
     return tasks

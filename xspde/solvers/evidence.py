@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
+from scipy.ndimage import center_of_mass
 from scipy.ndimage import label as label_basins
 from scipy.spatial import cKDTree
 
@@ -114,9 +115,6 @@ def _levels(basin: NDArray[np.integer], home: NDArray[np.integer], place: Floats
     level = np.bincount(home, value, len(count)) / count.clip(1)
     empty = 1 + np.flatnonzero(count[1:] == 0)
     if len(empty) and len(value) >= LENDERS:
-        cells = np.bincount(basin.ravel())[empty]
-        centres = np.stack(
-            [np.bincount(basin.ravel(), axis.ravel())[empty] / cells for axis in np.indices(basin.shape)]
-        )
-        level[empty] = value[cKDTree(place, balanced_tree=False).query(centres.T, LENDERS)[1]].mean(1)
+        centres = center_of_mass(basin > 0, basin, empty)
+        level[empty] = value[cKDTree(place, balanced_tree=False).query(centres, LENDERS)[1]].mean(1)
     return level
