@@ -22,6 +22,7 @@ ROWS = [
     {"data", "solvers"},
     {"prior"},
     {"problem", "files"},
+    {"shore"},
 ]
 RANK = {part: rank for rank, row in enumerate(ROWS) for part in row}
 BANNED = {
@@ -29,6 +30,7 @@ BANNED = {
     "solvers": {"xarray", "dask", "distributed"},
     "prior": {"xarray", "dask", "distributed"},
     "problem": {"torch", "xarray", "dask"},
+    "shore": {"torch", "xarray", "dask"},
 }
 
 

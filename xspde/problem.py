@@ -6,10 +6,13 @@ of the whole grid, so it is the same number in every patch. Time counts in even 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
+
+from xspde.shore import with_shore
 
 Floats = NDArray[np.floating]
 
@@ -45,7 +48,7 @@ class Geometry:
     """The whole horizontal grid and the length of a time step.
 
     `dy` and `dx` are the cells' sizes in metres (positive, also at a pole), `latitude` and `longitude` are in
-    degrees, and `sea` is false on cells that nothing may cross. All have the shape (y, x), and may be broadcast views.
+    degrees, and `sea` is false on land that is a barrier. All have the shape (y, x), and may be broadcast views.
     """
 
     step: float
@@ -59,6 +62,11 @@ class Geometry:
     @property
     def shape(self) -> tuple[int, int]:
         return self.sea.shape[0], self.sea.shape[1]
+
+    @cached_property
+    def domain(self) -> NDArray[np.bool_]:
+        """The cells that the prior lives on: the sea and its shore."""
+        return with_shore(self.sea, self.periodic)
 
     def index(self, rows: NDArray[np.integer], columns: NDArray[np.integer]) -> tuple[NDArray, NDArray]:
         """The cells that stand for these rows and columns: the nearest on the edge, or across a periodic seam."""

@@ -215,3 +215,25 @@ def test_an_unobserved_basin_is_at_the_level_of_the_nearest_water():
     warming = replace(points, value=points.position[:, 1])
     mapped = solver_of().condition(replace(geometry, sea=sea), window, warming, warming.value.mean()).mean()
     assert 30 < mapped[:, 35:, 9:].min() <= mapped[:, 35:, 9:].max() < 39
+
+
+def test_a_coast_with_nothing_behind_it_does_not_bend_the_map():
+    geometry, window, points = patch((3, 24, 30), 400, land=False)
+    sea = geometry.sea.copy()
+    sea[:, 20:] = False
+    points = points[points.position[:, 2] < 16]
+    sloping = replace(points, value=points.position[:, 2] / 4)
+    solver = replace(solver_of(Component(1.0, 0.2, 3.0, 3.0, 2), error=0.05), noise={"points": 0.02})
+    at_coast, open_water = (
+        solver.condition(where, window, sloping, 2.0).mean()[:, :, 19]
+        for where in (replace(geometry, sea=sea), geometry)
+    )
+    assert abs(at_coast - open_water).max() < 0.1
+
+
+def test_an_observation_on_the_shore_is_on_land_and_has_no_effect():
+    geometry, window, points = patch((3, 12, 20), 100, land=False)
+    geometry = replace(geometry, sea=np.indices(geometry.shape)[1] < 12)
+    at_sea = points[points.position[:, 2] < 11]
+    ashore = Points.join([at_sea, Points.of(np.array([[1.0, 6, 13]]), np.array([50.0]))])
+    np.testing.assert_array_equal(*(solver_of().condition(geometry, window, p, 0.0).mean() for p in (at_sea, ashore)))

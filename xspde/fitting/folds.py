@@ -44,7 +44,7 @@ class Data:
         training, foldable, factor = [], [], solver.prior.main.factor
         for number, sample in enumerate(samples):
             learned = judged = sample.window
-            cells = VALIDATION_CELLS * factor**2 / max(sample.geometry.sea.mean(), 0.4)
+            cells = VALIDATION_CELLS * factor**2 / max(sample.geometry.domain.mean(), 0.4)
             if sample.truth is None and sample.points is not None:
                 learned = judged = _period_of(sample.points, sample.window)
                 density = max(sample.points.inside(judged).sum(), 1) / math.prod(judged.shape)

@@ -37,9 +37,9 @@ class Lattice:
         fine = np.ix_(
             *geometry.index(*(o + np.arange(n * factor) for o, n in zip(self.origin, self.shape, strict=True)))
         )
-        self.fine_sea = geometry.sea[fine]
-        self.mesh = Mesh.of(self.fine_sea)
-        weights = self.fine_sea * (contrast(geometry, fine, unit) if coastal else 1.0)
+        self.fine_sea, domain = geometry.sea[fine], geometry.domain[fine]
+        self.mesh = Mesh.of(domain)
+        weights = domain * (contrast(geometry, fine, unit) if coastal else 1.0)
         refine = scipy.sparse.diags_array(weights.ravel()).tocsr()
         for _ in range(factor.bit_length() - 1):
             self.mesh, interpolate = halve(self.mesh)

@@ -77,8 +77,8 @@ def gather(
     stop = np.ceil(np.vstack([position + 1, [window.stop]]).max(0)).astype(int)
     stop[1:] = np.maximum(stop[1:], start[1:] + 2)
     box = Window(tuple(start.tolist()), tuple(stop.tolist()))
-    sea = geometry.sea[np.ix_(*geometry.index(np.arange(start[1], stop[1]), np.arange(start[2], stop[2])))]
-    basin = label_basins(sea)[0]
+    covered = np.ix_(*geometry.index(np.arange(start[1], stop[1]), np.arange(start[2], stop[2])))
+    sea, basin = geometry.sea[covered], label_basins(geometry.domain[covered])[0]
 
     cells, weights = sea_corners(sea, position[:, 1:] - start[1:])
     at_sea = weights.sum(1) > 0.5

@@ -15,7 +15,7 @@ from xspde.solvers.exact import System
 from xspde.solvers.images import blur
 
 # A member's own spread hides this many times the map's tolerance.
-MEMBER_TOLERANCE = 6
+MEMBER_TOLERANCE = 5
 # The standard error is that of this many members, pooled over neighbouring cells to calm its sampling noise.
 ERROR_MEMBERS, ERROR_BLUR = 32, 0.7
 ERROR_SEED = 2**31 - 1
