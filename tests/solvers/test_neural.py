@@ -116,3 +116,13 @@ def test_the_network_does_not_see_through_a_wall(factor):
         low, high = (solver.condition(replace(geometry, sea=sea), window, p, 0.0).mean() for p in both)
         effects.append(np.abs(high - low)[..., 13:].max())
     assert effects[1] < 0.05 * effects[0]
+
+
+def test_the_network_sees_no_step_in_the_background_at_a_coast():
+    geometry, window, points = patch((3, 16, 24), 300, land=False)
+    geometry = replace(geometry, sea=np.indices(geometry.shape)[1] < 12)
+    solver = solver_of()
+    system = solver.system(geometry, window, points, 0.0, torch.zeros(()))
+    ones = [(term.lattice.is_node / term.amplitude)[:, None].expand(term.steps, -1, -1) for term in system.terms]
+    others = Stepper(system, ones, solver.prior, solver.error).others
+    torch.testing.assert_close(others, 2 * system.main.lattice.sea.expand_as(others))

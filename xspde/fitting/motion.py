@@ -41,25 +41,28 @@ def _images(sample: Sample) -> tuple[Floats, Floats]:
     return value, seen * 1.0
 
 
-def _lagged(images: Floats, reach: Floats) -> Floats:
-    """The sums of products between each step and the next, for moves of up to `reach` rows and columns."""
-    padded = [fft.next_fast_len(int(size)) for size in images.shape[1:] + reach]
-    spectra = fft.rfft2(images.astype(np.float32), padded)
-    sums = fft.irfft2((spectra[1:] * spectra[:-1].conj()).sum(0), padded)
-    return np.asarray(sums[np.ix_(*(np.arange(-r, r + 1) for r in reach))], float)
+def _lagged(sample: Sample, reach: Floats) -> Floats:
+    """Over the pairs of cells between each step and the next, the sums of their products, their mean squares and their
+    count, for moves of up to `reach` rows and columns."""
+    values, mask = _images(sample)
+    padded = [fft.next_fast_len(int(size)) for size in mask.shape[1:] + reach]
+    value, square, seen = (fft.rfft2(images.astype(np.float32), padded) for images in (values, values**2, mask))
+
+    def sums(later: Floats, earlier: Floats) -> Floats:
+        every = fft.irfft2((later[1:] * earlier[:-1].conj()).sum(0), padded)
+        return np.asarray(every[np.ix_(*(np.arange(-r, r + 1) for r in reach))], float)
+
+    return np.stack([sums(value, value), (sums(square, seen) + sums(seen, square)) / 2, sums(seen, seen)])
 
 
 def fast_drift(samples: list[Sample], unit: float) -> tuple[float, float] | None:
     """The move (y, x) in reference cells that best matches each step to the next, if it is a long and a clear one."""
     sides = np.min([sample.window.shape[1:] for sample in samples], 0)
     reach = np.minimum(FARTHEST, FARTHEST_SHARE * sides).astype(int)
-    values, masks = zip(*map(_images, samples), strict=True)
-    variance = sum(np.sum(value**2) for value in values) / max(sum(mask.sum() for mask in masks), 1)
-    products, pairs = (
-        ndimage.gaussian_filter(sum(_lagged(images, reach) for images in kind), POOLING, mode="nearest")
-        for kind in (values, masks)
-    )
-    correlation = products / (pairs + FEW_PAIRS) / max(variance, 1e-12)
+    sums = sum(_lagged(sample, reach) for sample in samples)
+    products, squares, pairs = ndimage.gaussian_filter(sums, (0, POOLING, POOLING), mode="nearest")
+    # Each move has its own pairs' variance, or one whose pairs lie in lively water would win.
+    correlation = products / squares.clip(1e-4 * squares.max() + 1e-12) * pairs / (pairs + FEW_PAIRS)
     move = np.unravel_index(correlation.argmax(), correlation.shape) - reach
     if np.hypot(*move) < SLOW or correlation.max() < correlation[tuple(reach)] + CLEARER:
         return None

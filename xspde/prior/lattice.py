@@ -37,9 +37,9 @@ class Lattice:
         fine = np.ix_(
             *geometry.index(*(o + np.arange(n * factor) for o, n in zip(self.origin, self.shape, strict=True)))
         )
-        self.fine_sea, domain = geometry.sea[fine], geometry.domain[fine]
-        self.mesh = Mesh.of(domain)
-        weights = domain * (contrast(geometry, fine, unit) if coastal else 1.0)
+        self.fine_sea, self._domain = geometry.sea[fine], geometry.domain[fine]
+        self.mesh = Mesh.of(self._domain)
+        weights = self._domain * (contrast(geometry, fine, unit) if coastal else 1.0)
         refine = scipy.sparse.diags_array(weights.ravel()).tocsr()
         for _ in range(factor.bit_length() - 1):
             self.mesh, interpolate = halve(self.mesh)
@@ -123,9 +123,10 @@ class Lattice:
         )
         return total / self.root_area**2, -weight / (self.root_area[self.first] * self.root_area[self.second])
 
-    def at_points(self, position: Floats) -> scipy.sparse.csr_array:
-        """The matrix (points, slots) that reads a field at positions (points, 2) of the whole grid."""
-        cells, weights = sea_corners(self.fine_sea, position - self.origin)
+    def at_points(self, position: Floats, shore: bool = False) -> scipy.sparse.csr_array:
+        """The matrix (points, slots) that reads a field at positions (points, 2) of the whole grid, from the sea's
+        cells alone or also from the `shore`, which may be that of other water."""
+        cells, weights = sea_corners(self._domain if shore else self.fine_sea, position - self.origin)
         starts = np.arange(len(position) + 1) * 4
         read = scipy.sparse.csr_array((weights.ravel(), cells.ravel(), starts), (len(position), self.fine_sea.size))
         return read @ self.refine

@@ -89,7 +89,7 @@ class Stepper:
         )
         for other, state in zip(system.terms[1:], states[1:], strict=True):
             values = other.at_steps(state[..., 0] * other.amplitude, np.arange(term.steps) + float(term.first))
-            read = Sparse.of(place @ other.lattice.at_points(centres), values)
+            read = Sparse.of(place @ other.lattice.at_points(centres, shore=True), values)
             self.others += (read @ values.T).T.unflatten(1, lattice.shape)
 
         shared = system.evidence.shared
