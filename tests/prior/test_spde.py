@@ -122,10 +122,11 @@ def test_diffusion_conserves_mass_on_uneven_cells_with_land():
 def test_the_compiled_march_agrees_with_torch(order, moving, batch, monkeypatch):
     lattice = ragged_lattice(7, (9, 11), like=torch.empty(0))
     theta = Parameters(*(field.float() for field in vars(random_parameters(lattice, STEPS, 8)).values()))
-    spde = Spde(lattice, theta if moving else replace(theta, advection=None), STEPS, order, 2, None)
+    colour = smoother(lattice, theta.diffusion[:1])
+    spde = Spde(lattice, theta if moving else replace(theta, advection=None), STEPS, order, 2, colour)
     x = torch.randn(STEPS, lattice.size, batch, generator=torch.Generator().manual_seed(0))
     assert compiled.serves(x[0])
     with torch.no_grad():
         found = spde.covariance(x)
         monkeypatch.setattr(compiled, "AVAILABLE", False)
-        assert relative(found, spde.covariance(x)) < 1e-5
+        assert relative(found, spde.draw(spde.draw_transposed(x))) < 1e-5

@@ -8,6 +8,7 @@ from solvers.problems import MAIN, patch, solver_of
 from xspde.fitting.learner import through_solve
 from xspde.fitting.weights import SHIPPED, pretrained, untrained
 from xspde.problem import Points
+from xspde.solvers.network import Block, initialise
 from xspde.solvers.neural import Stepper, Trust
 
 PATCH = patch((8, 16, 16), 250)
@@ -126,3 +127,11 @@ def test_the_network_sees_no_step_in_the_background_at_a_coast():
     ones = [(term.lattice.is_node / term.amplitude)[:, None].expand(term.steps, -1, -1) for term in system.terms]
     others = Stepper(system, ones, solver.prior, solver.error).others
     torch.testing.assert_close(others, 2 * system.main.lattice.sea.expand_as(others))
+
+
+@pytest.mark.parametrize("steps", [1, 2, 7])
+def test_a_block_mixes_the_steps_a_lag_before_and_after(steps):
+    block, x = Block(4, lag=2), torch.randn(steps, 4, 5, 6, generator=torch.Generator().manual_seed(0))
+    initialise(block, 0)
+    y = torch.cat([torch.zeros(2, 4, 5, 6), torch.nn.functional.silu(block.space(x)), torch.zeros(2, 4, 5, 6)])
+    torch.testing.assert_close(block(x), x + block.time(torch.cat([y[:-4], y[2:-2], y[4:]], 1)))

@@ -39,11 +39,9 @@ def departures(lattice: Lattice, velocity: Tensor, fading: float) -> tuple[Tenso
     return source.flatten(1), weights.flatten(1)
 
 
-def transport(lattice: Lattice, velocity: Tensor, fading: float) -> tuple[list[Sparse], list[Sparse]]:
-    """For each step of `velocity`, the bilinear transport matrix and its transpose."""
-    source, weights = departures(lattice, velocity, fading)
-    source = source.int()
-    slots = torch.arange(lattice.size, dtype=torch.int32, device=source.device)
+def transport(source: Tensor, weights: Tensor) -> tuple[list[Sparse], list[Sparse]]:
+    """For each step of the `departures`, the bilinear transport matrix and its transpose."""
+    slots = torch.arange(source.shape[1] // 4, dtype=torch.int32, device=source.device)
     forward = [Sparse(columns, 4 * slots, entries) for columns, entries in zip(source, weights.unbind(), strict=True)]
     ordered, order = source.sort(stable=True)
     starts = torch.searchsorted(ordered, slots.expand(len(source), -1).contiguous(), out_int32=True)

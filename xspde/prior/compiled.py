@@ -1,4 +1,4 @@
-"""The two loops that solves spend their time in, compiled by Numba for one column or one group of members on a CPU.
+"""The loops that solves spend their time in, compiled by Numba for one column or one group of members on a CPU.
 
 There each tensor operation is too small to pay for its call, and these are several times faster. They give the same
 results as the torch code, which serves every other case, and all of them where Numba cannot be imported.
@@ -24,7 +24,7 @@ else:
 # The members solved together, one in each SIMD lane.
 GROUP = 16
 
-# A step's number, the arrays of its factors, and those of the matrix that carries the state to it, if one does.
+# A step's number, the arrays of its factors, and the four sources and weights of each slot's transport, if any.
 Step = tuple[int, tuple[NDArray, NDArray, NDArray], tuple[NDArray, ...]]
 
 
@@ -49,7 +49,7 @@ def arrays(*tensors: Tensor) -> tuple[NDArray, ...]:
 def multiply(matrix: tuple[NDArray, ...], x: Tensor) -> Tensor:
     """A matrix in compressed rows (columns, starts, weights) times `x`."""
     out = torch.zeros(len(matrix[1]), x.shape[1], dtype=torch.float32)
-    _add_product(*matrix, *arrays(x, out))
+    (_multiply_column if x.shape[1] == 1 else _multiply_group)(*matrix, *arrays(x, out))
     return out
 
 
@@ -63,25 +63,19 @@ def substitute(sizes: NDArray, rims: NDArray, blocks: NDArray, right: Tensor) ->
     return x
 
 
-def march(source: Tensor, steps: list[Step], order: int) -> Tensor:
-    """Go through the `steps` of `source` (steps, slots, batch), `order` times: add what is carried on, and solve."""
-    x = source.clone(memory_format=torch.contiguous_format)
-    states = x.numpy()
-    for _ in range(order):
-        before = None
-        for number, factors, carry in steps:
-            state = states[number]
+def march(states: NDArray, steps: list[Step], order: int, transposed: bool) -> None:
+    """Go through the `steps` of `states` (steps, slots, batch) in place: add what is carried on, and solve."""
+    befores: list[NDArray | None] = [None] * order
+    for number, factors, carry in steps:
+        state = states[number]
+        # All orders of a step in turn, while its matrices are in the cache.
+        for level, before in enumerate(befores):
             if before is not None and carry:
-                _add_product(*carry, before, state)
+                (_carry_column if state.shape[1] == 1 else _carry_group)(*carry, before, state, transposed)
             elif before is not None:
                 state += before
             _substitute(*factors, state)
-            before = state
-    return x
-
-
-def _add_product(*operands: NDArray) -> None:
-    (_multiply_column if operands[-1].shape[1] == 1 else _multiply_group)(*operands)
+            befores[level] = state if level == order - 1 else state.copy()
 
 
 def _substitute(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArray) -> None:
@@ -99,6 +93,20 @@ def _multiply_column(columns: NDArray, starts: NDArray, weights: NDArray, x: NDA
         for entry in range(np.uint64(starts[row]), np.uint64(stop)):
             total += weights[entry] * x[np.uint32(columns[entry]), 0]
         out[row, 0] += total
+
+
+@_compile
+def _carry_column(sources: NDArray, weights: NDArray, x: NDArray, out: NDArray, transposed: bool) -> None:
+    x, out = x.ravel(), out.ravel()
+    for row in range(len(out)):
+        if transposed:
+            for corner in range(4):
+                out[np.uint32(sources[4 * row + corner])] += weights[4 * row + corner] * x[row]
+        else:
+            total = out[row]
+            for corner in range(4):
+                total += weights[4 * row + corner] * x[np.uint32(sources[4 * row + corner])]
+            out[row] = total
 
 
 @_compile
@@ -146,6 +154,20 @@ def _multiply_group(columns: NDArray, starts: NDArray, weights: NDArray, x: NDAr
         for entry in range(np.uint64(starts[row]), np.uint64(stop)):
             total = add_scaled(total, weights[entry], load(x, columns[entry]))
         store(out, row, total)
+
+
+@_compile
+def _carry_group(sources: NDArray, weights: NDArray, x: NDArray, out: NDArray, transposed: bool) -> None:
+    for row in range(len(out)):
+        if transposed:
+            value = load(x, row)
+            for entry in range(4 * row, 4 * row + 4):
+                store(out, sources[entry], add_scaled(load(out, sources[entry]), weights[entry], value))
+        else:
+            total = load(out, row)
+            for entry in range(4 * row, 4 * row + 4):
+                total = add_scaled(total, weights[entry], load(x, sources[entry]))
+            store(out, row, total)
 
 
 @_compile

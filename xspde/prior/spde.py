@@ -71,20 +71,24 @@ class Spde:
         )
         self._implicit = Implicit(lattice, diagonal + lattice.vector(base), off, implicit_step(alpha, *SPECTRUM))
         self._hold = -(-steps // len(self._implicit))
-        self._carry = None if parameters.advection is None else transport(lattice, parameters.advection, fading)
+        self._departures = None
+        if parameters.advection is not None:
+            source, weights = departures(lattice, parameters.advection, fading)
+            self._departures = source.int(), weights
+        self._carry: tuple[list[Sparse], list[Sparse]] | None = None
         self._forcing = lattice.vector(parameters.forcing).expand(steps, -1)[..., None]
         self._is_node = lattice.is_node[:, None]
 
-    def _carrier(self, step: int, transposed: bool) -> Sparse | None:
-        """T_t or its transpose, or None where nothing moves."""
-        if self._carry is None:
-            return None
-        matrices = self._carry[transposed]
-        return matrices[step % len(matrices)]
-
     def _carried(self, x: Tensor, step: int, transposed: bool) -> Tensor:
-        matrix = self._carrier(step, transposed)
-        return x if matrix is None else matrix @ x
+        """T_t or its transpose, times x."""
+        if self._departures is None:
+            return x
+        if self._carry is None:
+            # Later calls may want the gradient that this one does not.
+            with torch.enable_grad():
+                self._carry = transport(*self._departures)
+        matrices = self._carry[transposed]
+        return matrices[step % len(matrices)] @ x
 
     @cached_property
     def _compiled_steps(self) -> list[list[compiled.Step]]:
@@ -93,17 +97,21 @@ class Spde:
         if factor is None:
             return []
 
+        moves = compiled.arrays(*self._departures or ())
+
         def described(step: int, transposed: bool) -> compiled.Step:
-            matrix = self._carrier(step + transposed, transposed)
-            return step, factor.arrays(step // self._hold), () if matrix is None else matrix.arrays()
+            carry = tuple(part[(step + transposed) % len(part)] for part in moves)
+            return step, factor.arrays(step // self._hold), carry
 
         steps = range(self.steps)
         return [[described(step, False) for step in steps], [described(step, True) for step in reversed(steps)]]
 
-    def _march(self, source: Tensor, transposed: bool, order: int) -> Tensor:
-        """D^-order or its transpose."""
+    def _march(self, source: Tensor, transposed: bool, order: int, overwrite: bool = False) -> Tensor:
+        """D^-order or its transpose. With `overwrite`, it may reuse the source's memory."""
         if not torch.is_grad_enabled() and compiled.serves(source[0]) and self._compiled_steps:
-            return compiled.march(source, self._compiled_steps[transposed], order)
+            marched = source.contiguous() if overwrite else source.clone(memory_format=torch.contiguous_format)
+            compiled.march(marched.numpy(), self._compiled_steps[transposed], order, transposed)
+            return marched
         sources, out = source.unbind(), []
         states: list[Tensor | None] = [None] * order
         for step in range(self.steps)[:: -1 if transposed else 1]:
@@ -145,7 +153,14 @@ class Spde:
 
     def covariance(self, x: Tensor) -> Tensor:
         """Q⁻¹ x."""
-        return self.draw(self.draw_transposed(x))
+        if torch.is_grad_enabled() or x.shape[2] == 1:
+            return self.draw(self.draw_transposed(x))
+        # Members are too large for the cache, so each step has all its work done at once, and in place.
+        x = self._march(x, True, self.order)
+        smooth = self.colour.solve if self.colour else torch.as_tensor
+        for state, variance in zip(x, self._forcing**2 * self._is_node, strict=True):
+            state.copy_(smooth(smooth(state).mul_(variance)))
+        return self._march(x, False, self.order, overwrite=True)
 
     def sensitivity(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """L⁻ᵀx for one column, and the gradient (steps, 2, y, x) in m of half its square."""

@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, conv2d, interpolate, pad, pixel_shuffle, silu
+from torch.nn.functional import avg_pool2d, conv2d, interpolate, linear, pixel_shuffle, silu
 
 from xspde.solvers.device import half_precision
 
@@ -40,8 +40,12 @@ class Block(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         y = silu(self.space(x)).permute(0, 2, 3, 1)
-        padded = pad(y, (0, 0, 0, 0, 0, 0, self.lag, self.lag))
-        return x + self.time(torch.cat([padded[: len(y)], y, padded[2 * self.lag :]], 3).permute(0, 3, 1, 2))
+        # Three products are faster than one on a copy of the three steps side by side.
+        before, now, after = self.time.weight.chunk(3, 1)
+        change = linear(y, now, self.time.bias)
+        change[self.lag :] += linear(y[: -self.lag], before)
+        change[: -self.lag] += linear(y[self.lag :], after)
+        return x + change.permute(0, 3, 1, 2)
 
 
 class Network(nn.Module):
