@@ -20,7 +20,7 @@ SLOWEST_MAIN = 0.02
 QUIETEST = 0.1
 # A coarser lattice may lose this share of the map's error variance. Under that many cells a fine lattice is cheap, and
 # the share falls in proportion.
-UNRESOLVED, DEAR = 0.02, 600_000
+UNRESOLVED, DEAR = 0.03, 900_000
 # Left free, the broad component takes over eddies that the network can steer only in the main one.
 BROADER = 2.5
 # Land and sea are told apart where this share of the observations is on land, and their contrast varies this much.
