@@ -1,4 +1,7 @@
+import math
+
 import pytest
+import torch
 
 from xspde.fitting.unknowns import Family, Limits, Unknowns
 
@@ -20,3 +23,14 @@ def test_relief_that_the_main_lattice_loses_is_left_to_the_local_background(back
 
 def test_a_small_grid_gets_a_finer_lattice():
     assert factors(0.02, cells=2e3)[0] < factors(0.02)[0]
+
+
+def test_fewer_stations_pull_harder_on_the_anisotropy_and_on_nothing_else():
+    def pull(places):
+        unknowns = Unknowns.start(Family(2, 2.0), Limits(100, 50, 1, False, False, places=places))
+        moved = unknowns._at(unknowns._values() + 0.3)
+        return torch.autograd.grad(moved.penalty(1000), moved.free)[0]
+
+    few, many = (pull(places) - pull(math.inf) for places in (50, 200))
+    assert (few > 0).nonzero().flatten().tolist() == [12, 13]
+    torch.testing.assert_close(few, 4 * many)

@@ -133,7 +133,7 @@ def fit_stationary(
         loss, polishing = _Loss(ERROR_WEIGHT, 0.0 if moments else NEIGHBOUR_WEIGHT), POLISHING
     descend = partial(_descend, go_on=go_on, moments=moments, loss=loss)
     score = partial(_score, like=like, loss=loss)
-    limits = Limits.of(samples, unit)
+    limits = replace(Limits.of(samples, unit), places=stations or math.inf)
     if moments:
         limits = replace(limits, passes=False)
 

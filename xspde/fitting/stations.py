@@ -18,11 +18,11 @@ FEW_PLACES = 500
 SHORTEST, TURNS = 12, math.ceil(1 / WITHHELD)
 
 
-def few_stations(samples: list[Sample]) -> bool:
-    """Whether the observations keep to a few places, which hold a small share of the grid's cells."""
+def few_stations(samples: list[Sample]) -> int:
+    """The number of places, if the observations keep to a few that hold a small share of the grid's cells, or 0."""
     places = np.concatenate([sample.points.position[:, 1:] for sample in samples if sample.points is not None])
     count = len(np.unique(places, axis=0))
-    return count < min(FEW_PLACES, len(places) / 10, math.prod(samples[0].window.shape[1:]) / 4)
+    return count if count < min(FEW_PLACES, len(places) / 10, math.prod(samples[0].window.shape[1:]) / 4) else 0
 
 
 def whole(task: Task) -> Task | None:

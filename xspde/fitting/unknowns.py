@@ -25,6 +25,8 @@ UNRESOLVED, DEAR = 0.03, 900_000
 BROADER = 2.5
 # Land and sea are told apart where this share of the observations is on land, and their contrast varies this much.
 ASHORE, VARIED = 0.1, 0.2
+# The usual size of a field's stretch and skew.
+USUAL_SHAPE = 0.5
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,8 @@ class Family:
 class Limits:
     """What the data can tell: their extent in cells, their period in steps, and once they are known the map's
     error and the main component's correlation length. `coastal` data feel both land and sea, and `passes` is true
-    if some lie on tracks. `cells` is the size of their windows, and `drift` is where the search for one starts."""
+    if some lie on tracks. `cells` is the size of their windows, and `drift` is where the search for one starts.
+    `places` is the number of stations, if they are few."""
 
     extent: float
     period: float
@@ -50,6 +53,7 @@ class Limits:
     drift: tuple[float, float] = (0.0, 0.0)
     error: float = 0.03
     length: float = 5.0
+    places: float = math.inf
 
     @classmethod
     def of(cls, samples: list[Sample], unit: float) -> "Limits":
@@ -204,8 +208,12 @@ class Unknowns:
         return self._groups()["passes"]
 
     def penalty(self, problems: int) -> Tensor:
-        """A weak pull towards the first guess, which settles whatever few data leave open."""
-        return (self._values() - self.home).square().sum() / (2 * problems)
+        """A weak pull towards the first guess, which settles whatever few data leave open.
+
+        Stations show the same few directions at every step, so for the shape they count as no more than their number.
+        """
+        shape = (self._groups()["shape"][:2] / USUAL_SHAPE).square().sum()
+        return (self._values() - self.home).square().sum() / (2 * problems) + shape / (2 * self.limits.places)
 
 
 def _factor(component: Component, loss: float, finest: int, coarsest: int) -> int:
