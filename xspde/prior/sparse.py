@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 import scipy.sparse
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from xspde.prior import compiled
@@ -28,11 +27,6 @@ class Sparse:
         )
         return cls(columns, starts, torch.from_numpy(rows.data).to(like))
 
-    def arrays(self) -> tuple[NDArray, ...]:
-        """The matrix as the compiled loops take it."""
-        weights = torch.ones(len(self.columns)) if self.weights is None else self.weights
-        return compiled.arrays(self.columns, self.starts, weights)
-
     def __matmul__(self, dense: Tensor) -> Tensor:
         if dense.is_complex():
             return torch.view_as_complex((self @ torch.view_as_real(dense).flatten(1)).unflatten(1, (-1, 2)))
@@ -41,6 +35,6 @@ class Sparse:
             and compiled.serves(dense)
             and not (self.weights.requires_grad and torch.is_grad_enabled())
         ):
-            return compiled.multiply(self.arrays(), dense)
+            return compiled.multiply(compiled.arrays(self.columns, self.starts, self.weights), dense)
         # Several times faster than torch.sparse for narrow batches, and deterministic on a GPU.
         return torch.embedding_bag(dense.contiguous(), self.columns, self.starts, False, 0, False, self.weights)[0]
