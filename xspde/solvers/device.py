@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 import torch
 from torch import Tensor
 
+from xspde.solvers.allocator import reusing_memory
+
 
 def prototype(device: str | torch.device | None) -> Tensor:
     """An empty float32 tensor on `device`, by default a GPU if there is one, for other tensors to be made like."""
@@ -30,11 +32,11 @@ def half_precision(device: torch.device) -> AbstractContextManager:
 
 @contextmanager
 def computing() -> Iterator[None]:
-    """No gradients, whatever the caller's mode, and no subnormal numbers, on which a CPU crawls."""
+    """No gradients, whatever the caller's mode. No subnormal numbers and few page faults, on which a CPU crawls."""
     flushing = bool(torch.tensor(1e-30) * 1e-10 == 0)
     torch.set_flush_denormal(True)
     try:
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), reusing_memory():
             yield
     finally:
         torch.set_flush_denormal(flushing)
