@@ -1,128 +1,106 @@
 """Train the weights that ship with the package, on made-up scenes of many kinds.
 
 python benchmarks/pretrain.py
+
+One learner starts from nothing. Two more then go on from its weights, each on new scenes and on its own core, and
+average their weights after every round. A run that was stopped resumes from its checkpoints.
 """
 
 import argparse
-from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import safetensors.torch
 import torch
+from curriculum import Curriculum
+from distributed import Client
 
-from xspde.fitting import FitOptions, sampling
-from xspde.fitting.assessment import choose_swirl
-from xspde.fitting.budget import Budget
 from xspde.fitting.checkpoint import Checkpoint
-from xspde.fitting.episode import Episode, make_task, random_window, training_shape
 from xspde.fitting.learner import Learner, schedule
-from xspde.fitting.procedure import stationary_solver
 from xspde.fitting.weights import SHIPPED, untrained
-from xspde.problem import Geometry, Points, Sample, Window
-from xspde.solvers.device import computing, prototype
-from xspde.solvers.neural import Trust
-from xspde.solvers.solver import Solver
-from xspde.tutorial import corpus, patterns
+from xspde.solvers.allocator import reusing_memory
+from xspde.solvers.device import computing
 
-SCENES, EPISODES, REHEARSALS = 48, 900, 3
+SCENES, EPISODES, REHEARSALS = 46, 900, 3
 # The first episodes are learned eagerly and rehearsed, which is fast but overfits. The rest are seen once, more gently.
 EAGER, GENTLE_PACE = 5 / 9, 0.4
 # Sea level moves with about this geostrophic flow of its own blurred map. Starting there saves hundreds of steps.
 FIRST_STREAM = (-0.3, 0.7, 0.4)
+# The learners that go on, their rounds, and each one's episodes in a round.
+PUPILS, ROUNDS, ROUND = 2, 28, 30
 
 
-def pattern(kind, shape, rng):
-    """The sampling that a field of this kind usually has, and now and then another."""
-    if kind == "sea level" and rng.random() < 0.9:
-        tracks = patterns.tracks(shape, rng, satellites=int(rng.choice([1, 2, 3, 4, 4, 5, 6])))
-        return np.concatenate([tracks, patterns.swath(shape, rng)]) if rng.random() < 0.35 else tracks
-    if kind == "tracer" and rng.random() < 0.75:
-        return patterns.clouds(shape, rng, cover=rng.uniform(0.5, 0.88), size=rng.uniform(6, 20))
-    return patterns.mixed(shape, rng)
+class Pupil:
+    """A learner with scenes and a checkpoint of its own."""
 
+    def __init__(self, seed: int, folder: Path) -> None:
+        torch.set_num_threads(1)
+        with reusing_memory():
+            self.curriculum, self.done = Curriculum(SCENES, seed), 0
+        self.learner = Learner(untrained(seed), np.random.default_rng(seed))
+        self.learner.network.stream.data = torch.tensor(FIRST_STREAM)
+        self._saving = Checkpoint(folder / f"{seed}.checkpoint", f"pretraining {seed}")
+        if saved := self._saving.read():
+            self.curriculum.settled, self.done = saved["settled"], saved["done"]
+            self.learner.restore(saved["learner"])
 
-def mirrored(sample, solver, rng):
-    """The scene under a random symmetry of the square and of sign, and the sense in which its highs then turn."""
-    truth, sea, prior = sample.truth, sample.geometry.sea, solver.prior
-    (north, east), stretch, skew, position = prior.drift, prior.stretch, prior.skew, sample.points.position
-    sense = sign = rng.choice([-1, 1])
-    if rng.random() < 0.5:
-        truth, sea, north, skew, sense = truth[:, ::-1], sea[::-1], -north, -skew, -sense
-    if rng.random() < 0.5:
-        truth, sea, east, skew, sense = truth[:, :, ::-1], sea[:, ::-1], -east, -skew, -sense
-    if rng.random() < 0.5:
-        truth, sea, north, east, stretch, sense = truth.transpose(0, 2, 1), sea.T, east, north, -stretch, -sense
-        position = position[:, [0, 2, 1]]
-    sample = Sample(
-        replace(sample.geometry, sea=sea), sample.window, replace(sample.points, position=position), sign * truth
-    )
-    return sample, replace(solver, prior=replace(prior, drift=(north, east), stretch=stretch, skew=skew)), float(sense)
+    def weights(self) -> dict:
+        return self.learner.network.state_dict()
 
+    def _teach(self, pace: float, eager: bool = False) -> None:
+        self.learner.pace(pace)
+        with computing():
+            self.curriculum.teach(self.learner, self.done, eager)
+            for _ in range(REHEARSALS * eager):
+                self.learner.rehearse()
+        self.done += 1
 
-def prepare(scene, rng):
-    truth, cell = np.where(scene.sea, scene.field, np.nan), np.full(scene.sea.shape, 1e4)
-    position = pattern(scene.kind, truth.shape, rng)
-    points = Points.of(position, np.zeros(len(position)))
-    noise = {"points": float(np.nanstd(truth - np.nanmean(scene.field, 0)) * np.exp(rng.uniform(-4, -1.3)))}
-    return Sample(Geometry(86400.0, cell, cell, scene.sea), Window((0, 0, 0), truth.shape), points, truth), noise
+    def _save(self) -> None:
+        self._saving.write({"settled": self.curriculum.settled, "done": self.done, "learner": self.learner.state()})
 
-
-def settle(kind, sample, noise, network, rng, like):
-    """The scene's prior and swirl, found as a user's fit finds them."""
-    window = Window((10, 0, 0), (60, *sample.geometry.shape))
-    observed = Sample(sample.geometry, window, sampling.observe(sample, window, noise, rng))
-    solver = stationary_solver([observed], FitOptions(), rng, like, Budget(), 0.3)
-    window = random_window(sample, sample.window, training_shape(solver, 20, 45), rng)
-    task = make_task(sample, window, noise, solver.unit, rng) if kind == "sea level" else None
-    return solver.settings(), 0.0 if task is None else choose_swirl(network, [Episode(solver, task, like)])
-
-
-def pretrain(scenes: Iterable, episodes: int, seed: int, checkpoint: Path, output: Path) -> None:
-    like, saving = prototype("cpu"), Checkpoint(checkpoint, f"pretraining {seed}")
-    scenes = list(scenes)
-    prepared = [prepare(scene, np.random.default_rng([seed, number])) for number, scene in enumerate(scenes)]
-    network = untrained(seed)
-    network.stream.data = torch.tensor(FIRST_STREAM)
-    learner = Learner(network, np.random.default_rng(seed))
-    state = saving.read() or {"solvers": {}, "episode": 0}
-    if "learner" in state:
-        learner.restore(state["learner"])
-    for number in range(state["episode"], episodes):
-        rng = np.random.default_rng([seed, 1, number])
-        which = int(rng.integers(len(scenes)))
-        sample, noise = prepared[which]
-        if which not in state["solvers"]:
-            state["solvers"][which] = settle(scenes[which].kind, sample, noise, network, rng, like)
-        settings, swirl = state["solvers"][which]
-        sample, solver, sense = mirrored(sample, Solver.from_settings(settings, {}), rng)
-        task = make_task(
-            sample, random_window(sample, sample.window, training_shape(solver), rng), noise, solver.unit, rng
-        )
-        if task is None:
-            continue
+    def begin(self, episodes: int) -> dict:
+        """Learn from nothing."""
         turn = round(EAGER * episodes)
-        eager = number < turn
-        learner.pace(schedule(number / turn) if eager else GENTLE_PACE * schedule((number - turn) / (episodes - turn)))
-        ratio = learner.learn(
-            Episode(solver, task, like), Trust(swirl=sense * swirl), spread=number % 2 == 0, eager=eager
-        )
-        for _ in range(REHEARSALS * eager):
-            learner.rehearse()
-        print(f"{number}: {scenes[which].kind} {which}, {ratio:.3f} of the exact solver's error", flush=True)
-        if number % 10 == 9:
-            saving.write(state | {"episode": number + 1, "learner": learner.state()})
-    safetensors.torch.save_file(network.state_dict(), output)
+        for number in range(self.done, episodes):
+            if number < turn:
+                self._teach(schedule(number / turn), eager=True)
+            else:
+                self._teach(GENTLE_PACE * schedule((number - turn) / (episodes - turn)))
+            if self.done % ROUND == 0 or self.done == episodes:
+                self._save()
+        return self.weights()
+
+    def go_on(self, weights: dict, number: int, rounds: int) -> dict:
+        """Learn round `number` of `rounds` from these weights, unless the checkpoint already holds it."""
+        if self.done == number * ROUND:
+            self.learner.network.load_state_dict(weights)
+            for _ in range(ROUND):
+                self._teach(GENTLE_PACE * schedule(self.done / (rounds * ROUND)))
+            self._save()
+        return self.weights()
+
+
+def pretrain(episodes: int, rounds: int, seed: int, start: Path | None, checkpoints: Path, output: Path) -> None:
+    weights = safetensors.torch.load_file(start) if start else Pupil(seed, checkpoints).begin(episodes)
+    with Client(n_workers=PUPILS, threads_per_worker=1, memory_limit=0, dashboard_address=None) as client:
+        hired = [
+            client.submit(Pupil, seed + 1 + worker, checkpoints, actor=True, workers=[worker])
+            for worker in range(PUPILS)
+        ]
+        pupils = [future.result() for future in hired]
+        for number in range(rounds):
+            running = [pupil.go_on(weights, number, rounds) for pupil in pupils]
+            learned = [future.result() for future in running]
+            weights = {name: torch.stack([each[name] for each in learned]).mean(0) for name in weights}
+    safetensors.torch.save_file(weights, output)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--episodes", type=int, default=EPISODES)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--episodes", type=int, default=EPISODES, help="of the first learner")
+    parser.add_argument("--rounds", type=int, default=ROUNDS, help="of those that go on")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--checkpoint", type=Path, default=Path("output/pretraining.checkpoint"))
+    parser.add_argument("--start", type=Path, help="weights to go on from, in place of the first learner's")
+    parser.add_argument("--checkpoints", type=Path, default=Path("output/pretraining"))
     parser.add_argument("--output", type=Path, default=SHIPPED)
-    arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    with computing():
-        pretrain(corpus.scenes(SCENES, arguments.seed), **vars(arguments))
+    pretrain(**vars(parser.parse_args()))

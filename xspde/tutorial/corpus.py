@@ -16,13 +16,13 @@ STEPS, SIDE = 120, 96
 SIMULATION = (170, 128, 128)  # larger than a scene, so that scenes differ in period, place and resolution
 COAST_SHARE = 1 / 3
 
-# For each simulation: whether it has a jet, and the scenes that follow. Nine in twenty are sea level.
+# For each simulation: whether it has a jet, and the scenes that follow. Nine in 23 are sea level.
 PLAN = (
     (True, ("sea level", "tracer", "sea level", "smooth")),
-    (False, ("sea level", "tracer", "rough")),
-    (True, ("sea level", "tracer", "sea level")),
+    (False, ("sea level", "tracer", "rough", "current")),
+    (True, ("sea level", "tracer", "sea level", "current")),
     (False, ("sea level", "tracer", "sea level", "rain")),
-    (True, ("sea level", "tracer", "tracer")),
+    (True, ("sea level", "tracer", "tracer", "rain")),
     (False, ("sea level", "tracer", "weather")),
 )
 
@@ -31,7 +31,8 @@ PLAN = (
 class Scene:
     """A field with the axes (time, y, x), finite on land too, and a mask that is true at sea.
 
-    `kind` is "sea level" (in metres, northern hemisphere), "tracer", "smooth", "rough", "rain" or "weather".
+    `kind` is "sea level" (in metres, northern hemisphere), "tracer", "current", "smooth", "rough", "rain" or
+    "weather".
     """
 
     kind: str
@@ -122,6 +123,8 @@ def _endless(seed: int, first: int) -> Iterator[Scene]:
                 field = _sea_level(flow, jet, rng)
             elif kind == "tracer":
                 field = _tracer(flow, kinds[:index].count(kind), rng)
+            elif kind == "current":
+                field = np.gradient(_view(flow.sea_level, rng), axis=int(rng.integers(1, 3)))
             else:
                 field = _statistical(kind, rng)
             sea = np.ones((SIDE, SIDE), bool)
