@@ -95,6 +95,7 @@ class Model:
             "xspde_model_token": self.token,
             "xspde_alpha": float(main.alpha),
             "xspde_order": np.int32(main.order),
+            "xspde_flow": main.flow or "none",
             "xspde_power": self.solver.warp.power if self.solver.warp else 1.0,
             "xspde_noise": self.noise,
             "xspde_held_out_error": self.report.held_out_error,
@@ -124,6 +125,8 @@ class Model:
             "method": f"{report.method}, fitted to {source}",
             "prior": f"alpha {parameters.alpha:g}, order {parameters.order}",
         }
+        if flow := self.solver.prior.main.flow:
+            rows["prior"] += f", for a stream function whose flow along {flow} is the field"
         if self.solver.warp:
             rows["prior"] += f", of the values to the power {self.solver.warp.power:g}"
         for name in parameters.component.values:

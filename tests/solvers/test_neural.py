@@ -8,7 +8,7 @@ from solvers.problems import MAIN, patch, solver_of
 from xspde.fitting.learner import through_solve
 from xspde.fitting.weights import SHIPPED, pretrained, untrained
 from xspde.problem import Points
-from xspde.solvers.network import Block, initialise
+from xspde.solvers.network import INPUTS, Block, initialise
 from xspde.solvers.neural import Stepper, Trust
 
 PATCH = patch((8, 16, 16), 250)
@@ -88,6 +88,17 @@ def test_the_network_is_given_the_gradient_unless_it_is_hidden():
     assert int(((seen - hidden).abs().amax((0, 2, 3)) > 1e-3).sum()) == 6
 
 
+def test_weights_without_the_inputs_for_flows_give_the_same_output():
+    network, narrow = pretrained(), pretrained().state_dict()
+    narrow["enter.weight"] = narrow["enter.weight"].unflatten(1, (4, INPUTS))[..., :-2].flatten(1)
+    loaded = untrained(0)
+    loaded.load_state_dict(narrow)
+    inputs = torch.randn(3, INPUTS, 8, 8, generator=torch.Generator().manual_seed(0))
+    found = loaded(inputs, None)[:2]
+    inputs[:, -2:] = 0
+    torch.testing.assert_close(found, network(inputs, None)[:2])
+
+
 def test_the_shipped_weights_are_small():
     assert SHIPPED.stat().st_size < 5e6
 
@@ -105,11 +116,11 @@ def test_the_gradient_in_the_advection_matches_autograd(order):
     torch.testing.assert_close(found, (white, torch.autograd.grad(white.square().sum() / 2, advection)[0]))
 
 
-@pytest.mark.parametrize("factor", [1, 2])
-def test_the_network_does_not_see_through_a_wall(factor):
+@pytest.mark.parametrize(("factor", "flow"), [(1, None), (2, None), (1, "y")])
+def test_the_network_does_not_see_through_a_wall(factor, flow):
     geometry, window, points = patch((8, 24, 24), 400, land=False)
     solver = solver_of(
-        replace(MAIN, factor=factor), weights=pretrained().state_dict(), trust=Trust(swirl=1.0), error=0.1
+        replace(MAIN, factor=factor, flow=flow), weights=pretrained().state_dict(), trust=Trust(swirl=1.0), error=0.1
     )
     effects = []
     for sea in (geometry.sea, geometry.sea & (np.arange(24) != 12)):

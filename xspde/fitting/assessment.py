@@ -68,7 +68,7 @@ def run(network: Network, episodes: list[Episode], trust: Trust) -> Outcome:
         last, correction = stepper.solve(
             network, episode.first.system, episode.first, episode.tolerance, 2 * episode.limit
         )
-        forcing = targets.read(stepper.vector(stepper.log_forcing(last.theta)))
+        forcing = targets.sample(stepper.vector(stepper.log_forcing(last.theta)))
         parts.append(torch.stack([targets.errors(last.state), targets.read(correction), forcing]))
         iterates.append(last)
     steered, shift, forcing = torch.cat(parts, 1)

@@ -107,6 +107,10 @@ class Targets:
     def read(self, state: Tensor) -> Tensor:
         return _Read.apply(state, self.reader)[:, 0]
 
+    def sample(self, state: Tensor) -> Tensor:
+        """Like `read`, for values such as τ that only share the term's lattice."""
+        return _Read.apply(state, self.reader.plain)[:, 0]
+
     def errors(self, state: Tensor) -> Tensor:
         return self.read(state) - self._goal
 
@@ -172,7 +176,7 @@ class Episode:
     def at_targets(self, values: Tensor) -> Tensor:
         """Values (steps, slots, 1) on the main term's lattice, read at the targets."""
         main = self.system.main
-        return self.targets.read(values * (main.lattice.is_node / main.amplitude)[:, None])
+        return self.targets.sample(values * (main.lattice.is_node / main.amplitude)[:, None])
 
 
 def blocks(episodes: list[Episode]) -> np.ndarray:

@@ -45,7 +45,7 @@ class Recording:
         """The NLL of the errors that remain after this round's exact step, under the posterior variance for its τ."""
         if self.variance is None or turn + 1 >= len(self.errors):
             return theta.new_zeros(())
-        forcing = self.targets.read(self.stepper.vector(self.stepper.log_forcing(theta)))
+        forcing = self.targets.sample(self.stepper.vector(self.stepper.log_forcing(theta)))
         variance = self.variance * (VARIANCE_POWER * forcing).exp() + self.targets.noise + 0.02 * self.scale
         return NLL_WEIGHT * (self.errors[turn + 1] ** 2 / variance + variance.log()).mean()
 

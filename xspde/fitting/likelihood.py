@@ -36,6 +36,8 @@ NEIGHBOUR_WEIGHT = 1.0
 SLOWER = 3
 # The contrast of land and sea is kept if it lowers the held-out loss by this much.
 COASTAL_MARGIN = 0.03
+# A stream function must lower it by this much. Currents gain 0.025 to 0.07, and other drawn-out fields up to 0.025.
+FLOW_MARGIN = 0.03
 # A prior is too sure of the data that it was fitted to. On made-up cases the spread had to be widened by the first
 # number, plus the second over the count of independent looks at the field, up to the third.
 FLATTERY = 1.04, 85, 1.35
@@ -124,9 +126,10 @@ def fit_stationary(
     go_on: Callable[[], bool],
     effort: float = 1.0,
     moments: Moments | None = None,
+    flows: bool = True,
 ) -> StationaryFit:
     """Fit to samples whose values have about unit spread and share their sources. `go_on` is asked before each step,
-    and `effort` scales the work."""
+    and `effort` scales the work. With `flows`, the field may turn out to be the flow of a stream function."""
     if stations := few_stations(samples):
         loss, polishing = _Loss(0.0, 0.0), SLOWER * POLISHING
     else:
@@ -163,6 +166,10 @@ def fit_stationary(
         plain = unknowns.as_family(best.family, limits).without("coastal")
         descend(plain, training, round(effort * CHOOSING[1]), 0.2)
         best = plain if score(plain, held_out)[0] < least + COASTAL_MARGIN else best
+    if flows and (flow := best.as_flow(families[-1])):
+        descend(flow, training, round(effort * CHOOSING[1]), 0.2)
+        # A wrong choice is dear, so all the problems judge it, and a hastier fit must show more.
+        best = flow if score(flow, batch)[0] < score(best, batch)[0] - FLOW_MARGIN / effort else best
     # Shared noise slows the solver, and below the white noise it changes no map.
     if limits.passes and best.pass_noise()[0] < best.noise().min():
         best = best.without("passes")

@@ -67,7 +67,8 @@ def stationary_solver(
     geometry = samples[0].geometry
     unit = float(np.sqrt(np.median(geometry.dy) * np.median(geometry.dx)))
     moments = Moments.of(gap_free, unit, scale, rng, like) if gap_free else None
-    fit = fit_stationary(scaled, unit, options.families(), rng, like, budget.tick, effort, moments)
+    flows = options.network != "paper" and floor is None
+    fit = fit_stationary(scaled, unit, options.families(), rng, like, budget.tick, effort, moments, flows)
     each = np.where(np.isnan(joined.error), np.array(fit.noise)[joined.source], joined.error)
     growth = np.ones(len(joined))
     if fit.passes:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from xspde.prior.continents import contrast_at
 from xspde.prior.passes import has_passes
-from xspde.prior.stationary import Component, Stationary, scales, wavenumbers, waves
+from xspde.prior.stationary import Component, Stationary, flow_gain, scales, wavenumbers, waves
 from xspde.problem import Sample
 
 # Slower than this, the main component would need too long a spin-up. The broad one takes over.
@@ -27,6 +27,9 @@ BROADER = 2.5
 ASHORE, VARIED = 0.1, 0.2
 # The usual size of a field's stretch and skew.
 USUAL_SHAPE = 0.5
+# Fitted as a plain field, the flow of round eddies has a stretch of about 0.4, and scales that many times shorter than
+# its stream function's.
+DRAWN_OUT, STREAM_WIDTH = 0.2, 1.4
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Family:
 
     order: int
     alpha: float
+    flow: str | None = None
 
 
 @dataclass(frozen=True)
@@ -129,9 +133,12 @@ class Unknowns:
         low, _, high = self._bounds
         return low + (high - low) * (4 * self.free / (high - low)).sigmoid()
 
+    def _split(self, values: Tensor) -> dict[str, Tensor]:
+        return dict(zip(self._ranges, values.split(list(map(len, self._ranges.values()))), strict=True))
+
     def _groups(self) -> dict[str, Tensor]:
-        parts = zip(self._ranges, self._values().split(list(map(len, self._ranges.values()))), strict=True)
-        return {name: values if name == "shape" else values.exp() for name, values in parts}
+        parts = self._split(self._values())
+        return {name: values if name == "shape" else values.exp() for name, values in parts.items()}
 
     def _at(self, values: Tensor) -> "Unknowns":
         low, _, high = self._bounds
@@ -149,6 +156,18 @@ class Unknowns:
         values[1] += math.log(3) * (family.order - self.family.order)
         values[2] -= math.log(1.3) * (family.order - self.family.order)
         return replace(self, family=family, limits=limits)._at(values)
+
+    def as_flow(self, family: Family) -> "Unknowns | None":
+        """A start for a `family` of stream functions, if this field is drawn out along an axis as a flow would be."""
+        stretch = self.frozen().stretch
+        if abs(stretch) < DRAWN_OUT:
+            return None
+        other = self.as_family(replace(family, flow="x" if stretch > 0 else "y"), self.limits)
+        values = other._values().detach().clone()
+        groups = other._split(values)
+        groups["main"][2:] += math.log(STREAM_WIDTH)
+        groups["shape"][:2] = 0
+        return other._at(values)
 
     def without(self, group: str) -> "Unknowns":
         """With the "coastal" components or the noise of "passes" left out."""
@@ -195,7 +214,7 @@ class Unknowns:
         rows += [static("far"), static("near")]
         if self.limits.coastal:
             rows += [[*groups["coastal"], 2, 2.0], static("lasting")]
-        rows = [[*row, *self.layout[i], i >= 4] for i, row in enumerate(rows)]
+        rows = [[*row, *self.layout[i], i >= 4, None if i else self.family.flow] for i, row in enumerate(rows)]
         stretch, skew, north, east = groups["shape"]
         return Stationary(tuple(Component(*row) for row in rows), stretch, skew, (north, east))
 
@@ -218,7 +237,7 @@ class Unknowns:
 
 def _factor(component: Component, loss: float, finest: int, coarsest: int) -> int:
     """The coarsest lattice that loses no more than this much variance."""
-    power = waves(component)[0]
+    power = waves(component)[0] * flow_gain(component)
     power, factor = component.std**2 * power / power.sum(), finest
     while factor < coarsest and scales(component)[1] > 2 * factor:
         beyond = float(power[wavenumbers() > 0.7 * math.pi / (2 * factor)].sum())

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any
 
+import scipy.special
 import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
@@ -31,6 +32,8 @@ class Component:
     """One SPDE of the sum. `order=0` is a static map. It is solved on every `factor`-th cell and `stride`-th step.
 
     A `coastal` one is half the difference between land and sea: it is added over land, and taken away over the sea.
+    With `flow` "x" or "y", the SPDE is a stream function, and the field is its flow along that axis. The stream
+    function is scaled to the same `std`.
     """
 
     std: Number
@@ -42,6 +45,7 @@ class Component:
     factor: int = 1
     stride: int = 1
     coastal: bool = False
+    flow: str | None = None
 
 
 @dataclass(frozen=True)
@@ -77,10 +81,11 @@ def _nodes(count: int, last: float) -> Tensor:
 
 
 @cache
-def _hankel() -> Tensor:
+def _hankel(order: int = 0) -> Tensor:
     phase = wavenumbers()[:, None] * _nodes(RADII, FARTHEST)
+    bessel = torch.from_numpy(scipy.special.jv(order, phase.numpy())) if order else torch.special.bessel_j0(phase)
     # The taper removes oscillations that the wavenumbers cannot sample, and keeps the kernel positive definite.
-    return torch.special.bessel_j0(phase) * (-0.5 * (0.03 * phase) ** 2).exp()
+    return bessel * (-0.5 * (0.03 * phase) ** 2).exp()
 
 
 def laplacian_symbol(factor: int) -> Tensor:
@@ -116,6 +121,20 @@ def waves(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) -> tu
     return power * gain**4 * (1 + memory**2) / (1 - memory**2) ** 3, memory
 
 
+def flow_gain(component: Component) -> Tensor:
+    """Each ring of wavenumbers' variance in the field, over that in the SPDE."""
+    k = wavenumbers()
+    # The exponential is what the lattice's differences lose of short waves.
+    return k**2 * (-((k * component.factor) ** 2) / 3).exp() / 2 if component.flow else torch.ones_like(k)
+
+
+def flow_length(prior: Stationary) -> float:
+    """The length that gives the flow of the main component's stream function that function's own variance."""
+    power = waves(prior.main, prior.drift)[0]
+    yy, _, xx = unit_tensor(*torch.tensor([prior.stretch, prior.skew]))
+    return math.sqrt(power.sum() / (power @ flow_gain(prior.main)) / (xx if prior.main.flow == "x" else yy))
+
+
 def _spectra(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) -> Tensor:
     """Each ring of wavenumbers' covariance (columns) at the tables' time lags (rows)."""
     power, memory = waves(component, drift)
@@ -131,7 +150,7 @@ def _spectra(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) ->
 
 @lru_cache(maxsize=64)
 def scales(component: Component) -> tuple[float, float]:
-    """The time and the distance over which the correlation falls to one half."""
+    """The time and the distance over which the correlation falls to one half: for a flow, its stream function's."""
     table = _spectra(component).detach() @ _hankel()
     table = table / table[0, 0]
 
@@ -153,7 +172,13 @@ class Kernel:
         spectra[1] = sum((_spectra(c) for c in prior.components[1:] if not c.coastal), spectra[1])
         if coastal := [_spectra(c) for c in prior.components if c.coastal]:
             spectra.append(torch.stack(coastal).sum(0))
-        self._tables = (torch.stack(spectra) @ _hankel()).to(like)[:, None]
+        self._flow, turning = prior.main.flow, []
+        if self._flow:
+            flowing = spectra[0] * flow_gain(prior.main)
+            spectra[0] = flowing * (prior.main.std**2 / flowing[0].sum())
+            # A flow's covariance has a further part, which goes with the cosine of twice the direction.
+            turning.append(spectra[0][None] @ _hankel(2))
+        self._tables = torch.cat([torch.stack(spectra) @ _hankel(), *turning]).to(like)[:, None]
         self._tensor = unit_tensor(*(torch.as_tensor(v).to(like) for v in (prior.stretch, prior.skew)))
         self._drift = torch.stack([torch.as_tensor(d).to(like) for d in prior.drift])
 
@@ -179,18 +204,24 @@ class Kernel:
             rows = values.T.contiguous()
             return rows.index_select(0, row), rows.index_select(0, column)
 
-        def distance(where: Tensor) -> Tensor:
+        def apart(where: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             y, x = (torch.sub(*ends(axis)) for axis in self.whiten(where).unbind(-1))
-            return _table_axis((y * y + 1e-12).addcmul(x, x), FARTHEST)
+            return y, x, (y * y + 1e-12).addcmul(x, x)
 
         time, space = position[..., 0], position[..., 1:]
         lag = _table_axis(torch.sub(*ends(time)).square(), LATEST)
         moved = space - time[..., None] * self._drift if moved is None else moved
+        y, x, squared = apart(moved)
+        carried, still = ([_table_axis(part, FARTHEST), lag] for part in (squared, apart(space)[2]))
         # One call for all tables, since it shares its threads out by table.
-        axes = [distance(moved), lag, *[distance(space), lag] * (len(self._tables) - 1)]
+        axes = carried + still * (len(self._tables) - 2) + (carried if self._flow else still)
         grid = torch.stack(axes).unflatten(0, (-1, 2)).permute(0, 2, 3, 1)
-        main, pairs, *coastal = grid_sample(self._tables, grid, padding_mode="border", align_corners=True)[:, 0]
-        for part, size in zip([main, *coastal], (scale, contrast), strict=False):
+        main, pairs, *further = grid_sample(self._tables, grid, padding_mode="border", align_corners=True)[:, 0]
+        if self._flow:
+            across = self.whiten(position.new_tensor([self._flow == "x", self._flow == "y"]))
+            cosine = 2 * (y * across[0] + x * across[1]) ** 2 / (squared * (across @ across)) - 1
+            main = main - cosine * further.pop()
+        for part, size in zip([main, *further], (scale, contrast), strict=False):
             pairs = pairs + part if size is None else pairs.addcmul(part, torch.mul(*ends(size)))
         index = torch.arange(count, device=position.device)
         high, low = torch.maximum(index[:, None], index), torch.minimum(index[:, None], index)

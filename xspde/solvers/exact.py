@@ -111,7 +111,7 @@ class System:
         # The field's size follows τ only as fast as the field forgets.
         forcing = blur(theta.forcing / main.tau, lattice.sea, 0, min(scales(prior.main)[0], 20) / 2)
         scale, offshore = (
-            self.readers[0]((values / main.amplitude).expand(main.steps, -1)[..., None])[:, 0]
+            self.readers[0].plain((values / main.amplitude).expand(main.steps, -1)[..., None])[:, 0]
             for values in (lattice.vector(forcing), lattice.reach.clamp(max=20))
         )
         kernel = Kernel(replace(prior, components=prior.components[: len(self.terms)]), start)

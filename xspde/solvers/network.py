@@ -4,14 +4,16 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, conv2d, interpolate, linear, pixel_shuffle, silu
+from torch.nn.functional import avg_pool2d, conv2d, interpolate, linear, pad, pixel_shuffle, silu
 
 from xspde.solvers.device import half_precision
 
 # The channels of Θ, as departures from the stationary values.
 FORCING, DAMPING, SPREADING, STRETCH, SKEW, NORTH, EAST, STEERING, DRIFT = range(9)
 THETA = 9
-INPUTS = 25 + THETA
+# The last inputs mark a stream function that is seen through its flow along x or y.
+FLOWS = "xy"
+INPUTS = 25 + THETA + len(FLOWS)
 WIDTHS, HIDDEN = (48, 80, 80), 24
 
 Memory = tuple[Tensor, Tensor]
@@ -70,6 +72,7 @@ class Network(nn.Module):
         self.dynamics_head = Conv(half + HIDDEN, THETA - 1, 1, 0.0)
         # How the field, at three degrees of blur, makes up the stream function that steers it.
         self.stream = nn.Parameter(torch.zeros(3))
+        self.register_load_state_dict_pre_hook(_widen)
 
     def forward(self, inputs: Tensor, memory: Memory | None) -> tuple[Tensor, Tensor, Memory]:
         with half_precision(inputs.device):
@@ -98,6 +101,12 @@ class Network(nn.Module):
         theta = torch.cat([self.forcing_head(features), self.dynamics_head(features)], 1).float()
         theta = _doubled(avg_pool2d(theta, 3, 1, 1, count_include_pad=False)).contiguous()
         return state[:, :height, :width], theta[..., :height, :width], (hidden, cell)
+
+
+def _widen(network: Network, weights: dict[str, Tensor], prefix: str, *_: object) -> None:
+    """Weights that have no inputs for flows get ones that do nothing."""
+    entry = weights[f"{prefix}enter.weight"].unflatten(1, (network.enter.size**2, -1))
+    weights[f"{prefix}enter.weight"] = pad(entry, (0, INPUTS - entry.shape[2])).flatten(1)
 
 
 def initialise(network: nn.Module, seed: int) -> None:

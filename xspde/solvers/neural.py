@@ -18,7 +18,7 @@ from torch import Tensor
 
 from xspde.prior.sparse import Sparse
 from xspde.prior.spde import Parameters
-from xspde.prior.stationary import Stationary, scales, unit_tensor
+from xspde.prior.stationary import Stationary, flow_length, scales, unit_tensor
 from xspde.solvers import network as channels
 from xspde.solvers.exact import System
 from xspde.solvers.images import Basins
@@ -30,6 +30,8 @@ HOLD = 6
 EQUATOR = 4.0
 # Scales one unit of the network's output to the size of a typical correction, in map errors.
 CORRECTION = 0.5
+# A correction changes over about this many lattice cells, so that of a stream function is scaled down to suit its flow.
+CORRECTION_CELLS = 1.5
 # The tolerance, in map errors, of a solve that only feeds the network.
 ROUGH = 0.12
 
@@ -80,6 +82,8 @@ class Stepper:
         self._time, self._length = float(np.clip(time, 0.7, 20)), float(np.clip(length / lattice.factor, 1.5, 12))
         # A faint main component must not blow the others' slopes up.
         self._size = max(prior.main.std, error)
+        share = min(CORRECTION_CELLS * lattice.factor / flow_length(prior), 1) if prior.main.flow else 1
+        self._correction = CORRECTION * error * share
 
         self.others = torch.zeros(term.steps, *lattice.shape, device=lattice.like.device)
         rows, columns = np.divmod(lattice.nodes, lattice.shape[1])
@@ -87,14 +91,15 @@ class Stepper:
         place = scipy.sparse.csr_array(
             (np.ones(len(rows)), (lattice.nodes, np.arange(len(rows)))), (math.prod(lattice.shape), len(rows))
         )
-        for other, state in zip(system.terms[1:], states[1:], strict=True):
+        # The other terms add to a flow, and not to its stream function.
+        for other, state in () if prior.main.flow else zip(system.terms[1:], states[1:], strict=True):
             values = other.at_steps(state[..., 0] * other.amplitude, np.arange(term.steps) + float(term.first))
             read = Sparse.of(place @ other.lattice.at_points(centres, shore=True), values)
             self.others += (read @ values.T).T.unflatten(1, lattice.shape)
 
         shared = system.evidence.shared
         noise = system.variance + lattice.tensor(shared.variance)[:, None] if shared else system.variance
-        information = system.readers[0].transposed(error**2 / (noise + 0.1 * error**2))
+        information = system.readers[0].plain.transposed(error**2 / (noise + 0.1 * error**2))
         information = lattice.image(information[..., 0] / term.amplitude)
         self._coverage = [
             (10 * self._basins.blur(information, *widths)).log1p() / 2
@@ -110,7 +115,9 @@ class Stepper:
     def _sense(self) -> Tensor:
         """The sign that makes the field circle its highs as northern sea level does."""
         swirl = self.trust.swirl
-        return (self.lattice.latitude / EQUATOR).tanh() * math.copysign(1, swirl) if swirl else self.lattice.sea
+        # A flow's own stream function has one sense in both hemispheres.
+        flips = swirl and not self._prior.main.flow
+        return ((self.lattice.latitude / EQUATOR).tanh() if flips else self.lattice.sea) * (-1 if swirl < 0 else 1)
 
     def start(self, system: System, weights: Tensor, states: list[Tensor]) -> Iterate:
         theta = self.others.new_zeros(self.term.steps, channels.THETA, *self.lattice.shape)
@@ -170,14 +177,15 @@ class Stepper:
             *(sea * value for value in (*constants, 1.0, math.log(self._size / self.error))),
             math.hypot(*self._prior.drift) * time / (length * self.lattice.factor) * sea,
         ]
-        return torch.stack([*(image.expand_as(main) for image in images), *now.theta.unbind(1)], 1).mul_(sea)
+        images += [*now.theta.unbind(1), *(sea * (self._prior.main.flow == axis) for axis in channels.FLOWS)]
+        return torch.stack([image.expand_as(main) for image in images], 1).mul_(sea)
 
     def _drift(self) -> Tensor:
         return self.others.new_tensor(self._prior.drift)[:, None, None]
 
     def correction(self, output: Tensor) -> Tensor:
         """δx as an image."""
-        return output * (self._sense * self.lattice.sea * (CORRECTION * self.error * self.trust.state))
+        return output * (self._sense * self.lattice.sea * (self._correction * self.trust.state))
 
     def log_forcing(self, theta: Tensor) -> Tensor:
         return self.trust.forcing * self._smooth(_bounded(theta[:, channels.FORCING], 2.0))

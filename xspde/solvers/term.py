@@ -14,11 +14,12 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from xspde.prior import levelling
+from xspde.prior.flow import flow_matrix
 from xspde.prior.lattice import Lattice
 from xspde.prior.noise import white_noise
 from xspde.prior.sparse import Sparse
 from xspde.prior.spde import Parameters, Spde, smoother
-from xspde.prior.stationary import Stationary, scales, transport_blur, unit_tensor, waves
+from xspde.prior.stationary import Stationary, flow_length, scales, transport_blur, unit_tensor, waves
 from xspde.problem import Floats, Geometry, Window
 
 # The lattice overhangs the data by a correlation length and by what drifts in, within these counts of its own cells.
@@ -62,6 +63,7 @@ class Term:
         shape = torch.stack(unit_tensor(*like.new_tensor([prior.stretch, prior.skew])))
         shape = shape[None, :, None, None].expand(-1, -1, *lattice.shape)
         self.amplitude = levelling.gain(lattice, component, shape) / lattice.root_area
+        self._flow = flow_length(prior) * flow_matrix(lattice, component.flow) if component.flow else None
         self.tau = component.std / math.sqrt(waves(component, drift)[0].sum())
         self._boost = like.new_tensor([boost] + [1.0] * (self.steps - 1))[:, None, None]
         rate, ones = component.rate * stride, like.new_ones(1, *lattice.shape)
@@ -78,7 +80,8 @@ class Term:
         coloured = component.colour > SHORTEST_COLOUR * component.factor
         self._colour = smoother(lattice, component.colour**2 * shape) if coloured else None
         if fading is None:
-            fading = _level_fading(replace(prior, components=(component,))) if any(drift) else 0.0
+            alone = replace(prior, components=(replace(component, flow=None),))
+            fading = _level_fading(alone) if any(drift) else 0.0
         self._fading = fading
         self._set(self.stationary)
 
@@ -101,15 +104,18 @@ class Term:
 
     def reader(self, position: Floats) -> "Reader":
         """The reading of this term at positions (points, 3)."""
-        space, size = self.lattice.at_points(position[:, 1:]).tocoo(), self.lattice.size
-        before, after, share = (v[space.row] for v in self._between_steps(position[:, 0]))
+        space, time = self.lattice.at_points(position[:, 1:]), position[:, 0]
+        plain = Reader(self._in_time(space, time), self.amplitude)
+        return plain if self._flow is None else Reader(self._in_time(space @ self._flow, time), self.amplitude, plain)
+
+    def _in_time(self, matrix: scipy.sparse.csr_array, time: Floats) -> scipy.sparse.csr_array:
+        """A `matrix` (points, slots) spread over the steps on either side of each point's time."""
+        space, size = matrix.tocoo(), self.lattice.size
+        before, after, share = (v[space.row] for v in self._between_steps(time))
         entries = np.r_[space.data * (1 - share), space.data * share]
         rows, columns = np.r_[space.row, space.row], np.r_[before * size + space.col, after * size + space.col]
         used = entries != 0
-        matrix = scipy.sparse.csr_array(
-            (entries[used], (rows[used], columns[used])), (len(position), self.steps * size)
-        )
-        return Reader(matrix, self.amplitude)
+        return scipy.sparse.csr_array((entries[used], (rows[used], columns[used])), (len(time), self.steps * size))
 
     def at_steps(self, values: Tensor, time: Floats) -> Tensor:
         """Values along this term's steps, interpolated to times of the grid."""
@@ -118,12 +124,18 @@ class Term:
 
     def refined(self, values: Tensor, window: Window) -> Tensor:
         """Values (steps, slots, batch) on the window's cells, as (batch, time, y, x)."""
+        return self._read(self.lattice.at_window(window), values, window)
+
+    def _read(self, matrix: scipy.sparse.csr_array, values: Tensor, window: Window) -> Tensor:
         values = self.at_steps(values.expand(self.steps, -1, -1), np.arange(window.start[0], window.stop[0]) * 1.0)
-        cells = Sparse.of(self.lattice.at_window(window), values) @ values.permute(1, 2, 0).flatten(1)
+        cells = Sparse.of(matrix, values) @ values.permute(1, 2, 0).flatten(1)
         return cells.view(*window.shape[1:], -1, window.shape[0]).permute(2, 3, 0, 1)
 
     def on_window(self, state: Tensor, window: Window) -> Tensor:
-        return self.refined(state * self.amplitude[:, None], window)
+        """The field that a state stands for."""
+        matrix = self.lattice.at_window(window)
+        matrix = matrix if self._flow is None else matrix @ self._flow
+        return self._read(matrix, state * self.amplitude[:, None], window)
 
     def noise(self, seed: int, keys: list[tuple[int, ...]]) -> Tensor:
         """White noise (steps, slots, batch), the same wherever patches overlap."""
@@ -161,9 +173,14 @@ def _level_fading(prior: Stationary) -> float:
 class Reader:
     """The paper's observation operator H for one term, and its transpose."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array, amplitude: Tensor) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_array, amplitude: Tensor, plain: "Reader | None" = None) -> None:
         self._forward, self._backward = Sparse.of(matrix, amplitude), Sparse.of(matrix.T, amplitude)
-        self._amplitude = amplitude[:, None]
+        self._amplitude, self._plain = amplitude[:, None], plain
+
+    @property
+    def plain(self) -> "Reader":
+        """The reader of the lattice's own values, where this one reads their flow."""
+        return self._plain or self
 
     def __call__(self, state: Tensor) -> Tensor:
         return self._forward @ (state * self._amplitude).flatten(0, 1)
