@@ -11,10 +11,12 @@ from xspde.prior.passes import PassNoise
 from xspde.prior.stationary import Component, Kernel
 from xspde.problem import Points
 from xspde.solvers import conjugate
+from xspde.solvers.evidence import _lent
 from xspde.solvers.preconditioner import in_sight
 
 DOUBLE = torch.empty(0, dtype=torch.float64)
 COASTAL = [replace(component, std=2 * component.std, coastal=True) for component in OTHERS]
+STREAM = Component(1.0, 0.2, 2.5, 1.0, 2, flow="x")
 
 
 def dense_posterior(system, window):
@@ -40,11 +42,11 @@ def at_dover(geometry):
     return replace(geometry, latitude=51 + 0.09 * rows, longitude=1.4 + 0.14 * columns)
 
 
-@pytest.fixture(scope="module", params=["plain", "filtered tracks at a coast"])
+@pytest.fixture(scope="module", params=["plain", "filtered tracks at a coast", "a flow"])
 def case(request):
     geometry, window, points = patch()
-    solver = solver_of(error=0.02)
-    if request.param != "plain":
+    solver = solver_of(replace(MAIN, flow="y" if request.param == "a flow" else None), *OTHERS, error=0.02)
+    if request.param == "filtered tracks at a coast":
         position = np.c_[np.arange(60) // 12 * 0.9 + np.arange(60) * 1e-4, points.position[:, 1:]]
         geometry, points = at_dover(geometry), Points.of(position, points.value, "track")
         solver = replace(solver_of(MAIN, *COASTAL, error=0.02, passes=PassNoise(0.55, 2.0)), noise={"track": 0.6})
@@ -83,9 +85,10 @@ def test_a_member_does_not_depend_on_which_others_are_drawn(case):
     assert not np.allclose(posterior.members(range(1), seed=1), posterior.members(range(1)))
 
 
-def test_observations_act_at_their_own_positions():
+@pytest.mark.parametrize("main", [MAIN, STREAM], ids=["plain", "flow"])
+def test_observations_act_at_their_own_positions(main):
     geometry, window, points = patch(land=False)
-    system = solver_of().system(geometry, window, points, 0.0, DOUBLE)
+    system = solver_of(main, *OTHERS).system(geometry, window, points, 0.0, DOUBLE)
     states = system.states(system.values)
     field = system.on_window(states, window)[0].numpy()
     expected = map_coordinates(field, system.evidence.position.T, order=1)
@@ -131,8 +134,14 @@ def test_what_drifts_in_has_the_priors_variance(component, drift):
 
 @pytest.mark.parametrize(
     "components",
-    [(MAIN, *OTHERS), (Component(1.0, 0.15, 4.0, 1.0, 2, factor=2), *OTHERS), (MAIN, *COASTAL)],
-    ids=["rough", "smooth", "coastal"],
+    [
+        (MAIN, *OTHERS),
+        (Component(1.0, 0.15, 4.0, 1.0, 2, factor=2), *OTHERS),
+        (MAIN, *COASTAL),
+        (STREAM,),
+        (Component(1.0, 0.15, 5.0, 2.0, 2, factor=2, flow="y"), *COASTAL),
+    ],
+    ids=["rough", "smooth", "coastal", "flow along x", "coarse flow along y"],
 )
 def test_the_kernel_that_is_fitted_is_the_covariance_that_is_solved(components):
     geometry, window, points = patch((8, 40, 40), count=0, land=False)
@@ -214,7 +223,17 @@ def test_an_unobserved_basin_is_at_the_level_of_the_nearest_water():
     points = points[(points.position[:, 1] < 33) | (points.position[:, 2] < 7)]
     warming = replace(points, value=points.position[:, 1])
     mapped = solver_of().condition(replace(geometry, sea=sea), window, warming, warming.value.mean()).mean()
-    assert 30 < mapped[:, 35:, 9:].min() <= mapped[:, 35:, 9:].max() < 39
+    np.testing.assert_allclose(mapped[:, 35:, 9:], 37, atol=1)
+
+
+@pytest.mark.parametrize("count", [210, 3000])
+@pytest.mark.parametrize("width", [0, 10], ids=["on one line", "spread out"])
+def test_no_single_observation_sets_the_level_of_a_far_unobserved_basin(count, width):
+    place = np.random.default_rng(0).uniform(0, (30, width), (count, 2))
+    weights = np.array([_lent(np.array([[90.0, 25.0]]), place, one)[0] for one in np.eye(count)])
+    assert weights.sum() == pytest.approx(1)
+    assert abs(weights).max() < 0.0101
+    assert weights @ place[:, 0] > place[weights != 0, 0].mean()
 
 
 def test_a_coast_with_nothing_behind_it_does_not_bend_the_map():

@@ -18,8 +18,10 @@ from xspde.problem import Floats, Geometry, Window
 TIME_BIN = 0.25
 # No wall of land fits between two cells of a 2 x 2 block, so merging stays within one.
 WIDEST_BIN = 2
-# A basin with no observations takes the mean of this many, the nearest. No single one then reaches across land.
-LENDERS = 200
+# A basin with no observations takes its level from a plane through the nearest ones: up to the second number, if there
+# are at least the first. None has more than this weight, so no single one reaches across land. On bays cut from a
+# global SST, the plane had two thirds of the error of a mean.
+LENDERS, HEAVIEST = (200, 800), 0.01
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,19 @@ def _levels(basin: NDArray[np.integer], home: NDArray[np.integer], place: Floats
     count = np.bincount(home, minlength=basin.max() + 1)
     level = np.bincount(home, value, len(count)) / count.clip(1)
     empty = 1 + np.flatnonzero(count[1:] == 0)
-    if len(empty) and len(value) >= LENDERS:
-        centres = center_of_mass(basin > 0, basin, empty)
-        level[empty] = value[cKDTree(place, balanced_tree=False).query(centres, LENDERS)[1]].mean(1)
+    if len(empty) and len(value) >= LENDERS[0]:
+        level[empty] = _lent(np.array(center_of_mass(basin > 0, basin, empty)), place, value)
     return level
+
+
+def _lent(centres: Floats, place: Floats, value: Floats) -> Floats:
+    """At each centre, the least-squares plane through the nearest values, tilted only as far as HEAVIEST allows."""
+    count = min(LENDERS[1], len(value))
+    near = cKDTree(place, balanced_tree=False).query(centres, count)[1]
+    middle = place[near].mean(1, keepdims=True)
+    offset = place[near] - middle
+    # The ridge keeps values along one line from tilting the plane across it.
+    tilt = (offset @ np.linalg.solve(offset.mT @ offset + count * np.eye(2), (centres[:, None] - middle).mT))[..., 0]
+    room = HEAVIEST - 1 / count
+    tilt *= room / np.abs(tilt).max(1, keepdims=True).clip(room)
+    return np.asarray(((1 / count + tilt) * value[near]).sum(1))
