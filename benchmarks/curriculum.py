@@ -10,6 +10,7 @@ from xspde.fitting.budget import Budget
 from xspde.fitting.episode import Episode, make_task, random_window, training_shape
 from xspde.fitting.procedure import stationary_solver
 from xspde.fitting.tails import choose_warp, warped
+from xspde.prior.stationary import Stationary
 from xspde.problem import Geometry, Points, Sample, Window
 from xspde.solvers.device import prototype
 from xspde.solvers.neural import Trust
@@ -32,17 +33,23 @@ def mirrored(sample, solver, rng):
     truth, sea, prior = sample.truth, sample.geometry.sea, solver.prior
     (north, east), stretch, skew, position = prior.drift, prior.stretch, prior.skew, sample.points.position
     sense = sign = rng.choice([-1, 1])
+    # A mirror or a transpose reverses a stream function's sense, but a flow only where it turns that flow round.
+    flow = prior.main.flow
     if rng.random() < 0.5:
-        truth, sea, north, skew, sense = truth[:, ::-1], sea[::-1], -north, -skew, -sense
+        truth, sea, north, skew = truth[:, ::-1], sea[::-1], -north, -skew
+        sense = sense if flow == "x" else -sense
     if rng.random() < 0.5:
-        truth, sea, east, skew, sense = truth[:, :, ::-1], sea[:, ::-1], -east, -skew, -sense
+        truth, sea, east, skew = truth[:, :, ::-1], sea[:, ::-1], -east, -skew
+        sense = sense if flow == "y" else -sense
     if rng.random() < 0.5:
-        truth, sea, north, east, stretch, sense = truth.transpose(0, 2, 1), sea.T, east, north, -stretch, -sense
+        truth, sea, north, east, stretch = truth.transpose(0, 2, 1), sea.T, east, north, -stretch
+        sense, flow = sense if flow else -sense, {"x": "y", "y": "x"}.get(flow)
         position = position[:, [0, 2, 1]]
     sample = Sample(
         replace(sample.geometry, sea=sea), sample.window, replace(sample.points, position=position), sign * truth
     )
-    return sample, replace(solver, prior=replace(prior, drift=(north, east), stretch=stretch, skew=skew)), float(sense)
+    components = replace(prior.main, flow=flow), *prior.components[1:]
+    return sample, replace(solver, prior=Stationary(components, stretch, skew, (north, east))), float(sense)
 
 
 def prepare(scene, rng):
@@ -62,7 +69,8 @@ def settle(kind, sample, noise, network, rng):
     observed = Sample(sample.geometry, window, sampling.observe(sample, window, noise, rng))
     solver = stationary_solver([observed], FitOptions(), rng, like, Budget(), 0.3)
     window = random_window(sample, sample.window, training_shape(solver, 20, 45), rng)
-    task = make_task(sample, window, noise, solver.unit, rng) if kind == "sea level" else None
+    steers = kind == "sea level" or (kind == "current" and solver.prior.main.flow)
+    task = make_task(sample, window, noise, solver.unit, rng) if steers else None
     return solver.settings(), 0.0 if task is None else choose_swirl(network, [Episode(solver, task, like)])
 
 

@@ -18,10 +18,9 @@ from distributed import Client
 from xspde.fitting.checkpoint import Checkpoint
 from xspde.fitting.learner import Learner, schedule
 from xspde.fitting.weights import SHIPPED, untrained
-from xspde.solvers.allocator import reusing_memory
 from xspde.solvers.device import computing
 
-SCENES, EPISODES, REHEARSALS = 46, 900, 3
+SCENES, EPISODES, REHEARSALS = 54, 900, 3
 # The first episodes are learned eagerly and rehearsed, which is fast but overfits. The rest are seen once, more gently.
 EAGER, GENTLE_PACE = 5 / 9, 0.4
 # Sea level moves with about this geostrophic flow of its own blurred map. Starting there saves hundreds of steps.
@@ -35,7 +34,7 @@ class Pupil:
 
     def __init__(self, seed: int, folder: Path) -> None:
         torch.set_num_threads(1)
-        with reusing_memory():
+        with computing():
             self.curriculum, self.done = Curriculum(SCENES, seed), 0
         self.learner = Learner(untrained(seed), np.random.default_rng(seed))
         self.learner.network.stream.data = torch.tensor(FIRST_STREAM)

@@ -70,10 +70,10 @@ def test_scenes_of_every_kind_are_finite_and_vary(monkeypatch):
     flow = ocean.run(ocean.Ocean(), (2, 128, 128), np.random.default_rng(0), [10.0, 20.0], spin_up_days=0)
     longer = [np.resize(field, corpus.SIMULATION) for field in (flow.sea_level, *flow.tracers)]
     monkeypatch.setattr(ocean, "run", lambda *args, **kwargs: ocean.Flow(longer[0], tuple(longer[1:])))
-    scenes = list(corpus.scenes(23))
+    scenes = list(corpus.scenes(27))
     assert {scene.kind for scene in scenes} == {"sea level", "tracer", "current", "smooth", "rough", "rain", "weather"}
     for scene in scenes:
         assert scene.field.shape[1:] == scene.sea.shape == (96, 96)
         assert scene.field.std(axis=0).mean() > 0
-    assert 0 < sum(not scene.sea.all() for scene in scenes) < 23
+    assert 0 < sum(not scene.sea.all() for scene in scenes) < 27
     np.testing.assert_array_equal(corpus.scene(0).field, scenes[0].field)

@@ -16,14 +16,14 @@ STEPS, SIDE = 120, 96
 SIMULATION = (170, 128, 128)  # larger than a scene, so that scenes differ in period, place and resolution
 COAST_SHARE = 1 / 3
 
-# For each simulation: whether it has a jet, and the scenes that follow. Nine in 23 are sea level.
+# For each simulation: whether it has a jet, and the scenes that follow. Nine in 27 are sea level.
 PLAN = (
-    (True, ("sea level", "tracer", "sea level", "smooth")),
+    (True, ("sea level", "tracer", "sea level", "smooth", "current")),
     (False, ("sea level", "tracer", "rough", "current")),
     (True, ("sea level", "tracer", "sea level", "current")),
-    (False, ("sea level", "tracer", "sea level", "rain")),
-    (True, ("sea level", "tracer", "tracer", "rain")),
-    (False, ("sea level", "tracer", "weather")),
+    (False, ("sea level", "tracer", "sea level", "rain", "current")),
+    (True, ("sea level", "tracer", "tracer", "rain", "current")),
+    (False, ("sea level", "tracer", "weather", "current")),
 )
 
 
@@ -86,6 +86,15 @@ def _sea_level(flow: ocean.Flow, jet: bool, rng: np.random.Generator) -> Floats:
     return field
 
 
+def _current(flow: ocean.Flow, rng: np.random.Generator) -> Floats:
+    """The eastward or northward geostrophic flow, at times with the wide, fast part that the wind drives."""
+    stream = _view(flow.sea_level, rng)
+    field: Floats = -np.gradient(stream, axis=1) if rng.random() < 0.5 else np.gradient(stream, axis=2)
+    if rng.random() < 0.4:
+        field = field + rng.uniform(0.05, 0.3) * field.std(axis=0).mean() * _weather(field.shape, rng)
+    return field
+
+
 def _tracer(flow: ocean.Flow, index: int, rng: np.random.Generator) -> Floats:
     """Like sea surface temperature: stirred, warm in the highs, with weather, a season and fine noise on top."""
     stirred = flow.tracers[index]
@@ -124,7 +133,7 @@ def _endless(seed: int, first: int) -> Iterator[Scene]:
             elif kind == "tracer":
                 field = _tracer(flow, kinds[:index].count(kind), rng)
             elif kind == "current":
-                field = np.gradient(_view(flow.sea_level, rng), axis=int(rng.integers(1, 3)))
+                field = _current(flow, rng)
             else:
                 field = _statistical(kind, rng)
             sea = np.ones((SIDE, SIDE), bool)
@@ -134,11 +143,11 @@ def _endless(seed: int, first: int) -> Iterator[Scene]:
 
 
 def scenes(count: int, seed: int = 0) -> Iterator[Scene]:
-    """Scenes of 85 or 120 steps of 96 × 96 cells. Three or four in a row share one simulation."""
+    """Scenes of 85 or 120 steps of 96 × 96 cells. Four or five in a row share one simulation."""
     return islice(_endless(seed, 0), count)
 
 
 def scene(seed: int) -> Scene:
-    """One scene, which costs a whole simulation: `scenes` is three times cheaper for many."""
+    """One scene, which costs a whole simulation: `scenes` is four times cheaper for many."""
     first = seed % len(PLAN)
     return next(islice(_endless(seed, first), seed // len(PLAN) % len(PLAN[first][1]), None))

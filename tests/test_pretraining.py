@@ -1,0 +1,33 @@
+"""The command that trains the shipped weights."""
+
+import runpy
+from dataclasses import replace
+from pathlib import Path
+
+import cloudpickle
+import numpy as np
+import pytest
+from solvers.problems import MAIN, sample_of, solver_of
+
+BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    return lambda name: runpy.run_path(str(BENCHMARKS / name))
+
+
+def test_a_learner_can_be_sent_to_a_worker(script):
+    assert cloudpickle.loads(cloudpickle.dumps(script("pretrain.py")["Pupil"])).__name__ == "Pupil"
+
+
+@pytest.mark.parametrize(("flow", "drift"), [("x", (0.0, 1.0)), ("y", (1.0, 0.0))])
+def test_a_mirrored_current_still_carries_the_water_its_own_way(script, flow, drift):
+    mirrored = script("curriculum.py")["mirrored"]
+    sample = replace(sample_of(np.zeros((1, 3)), (2, 4, 4)), truth=np.ones((2, 4, 4)))
+    for seed in range(40):
+        seen, solver, sense = mirrored(
+            sample, solver_of(replace(MAIN, flow=flow), drift=drift), np.random.default_rng(seed)
+        )
+        assert sense * seen.truth.mean() == solver.prior.drift["yx".index(solver.prior.main.flow)]
