@@ -24,6 +24,10 @@ def on_tutorial_axes(values: np.ndarray) -> xr.DataArray:
     return axes.copy(data=np.where(np.isnan(values).any(0), np.nan, values))
 
 
+def noise_of(field: xr.DataArray) -> float:
+    return NOISE * float(field.std("time").mean())
+
+
 def slices(text: str) -> tuple[slice, ...]:
     return tuple(slice(*(int(end) if end else None for end in part.split(":"))) for part in text.split(","))
 
@@ -36,7 +40,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     with xr.open_dataset(arguments.file, decode_times=False) as dataset:
         truth = on_tutorial_axes(dataset[arguments.variable][arguments.select].values.astype(float))
-    noise = NOISE * float(truth.std("time").mean())
+    noise = noise_of(truth)
     print(HEADER)
     print(row("clouds", truth, tutorial.clouds(truth, 0.78, 6, noise, seed=SEED)), flush=True)
     print(row("stations", truth, tutorial.stations(truth, 100, noise=noise, seed=SEED)), flush=True)

@@ -13,7 +13,7 @@ from xspde.problem import Floats, Points
 
 TILE = (2, 8, 8)  # cells that share one set of neighbours
 NEIGHBOURS = 400
-TUNING_TILES, TUNING_TRIALS = 40, 30
+TUNING_TILES, TUNING_TRIALS = 40, 40
 COVARIANCES = {
     "Gaussian": lambda distance: np.exp(-(distance**2) / 2),
     "Matérn 3/2": lambda distance: (1 + 1.7 * distance) * np.exp(-1.7 * distance),
@@ -23,15 +23,17 @@ COVARIANCES = {
 
 @dataclass(frozen=True)
 class OptimalInterpolation:
-    """Distances count in `duration` steps and `length` cells. `noise` is an error's variance over the field's."""
+    """Distances count in `duration` steps, `height` rows and `width` columns. `noise` is an error's variance over the
+    field's."""
 
     covariance: str
     duration: float
-    length: float
+    height: float
+    width: float
     noise: float
 
     def _tiles(self, points: Points, shape: tuple[int, ...], corners: list[tuple[int, ...]]) -> Floats:
-        scale, covariance = np.array([self.duration, self.length, self.length]), COVARIANCES[self.covariance]
+        scale, covariance = np.array([self.duration, self.height, self.width]), COVARIANCES[self.covariance]
         position, level = points.position / scale, points.value.mean()
         tree, field = KDTree(position, balanced_tree=False), np.full(shape, np.nan)
         for corner in corners:
@@ -55,8 +57,9 @@ class OptimalInterpolation:
             field = cls(covariance, *np.exp(logarithms))._tiles(points, truth.shape, corners)
             return float(np.nanmean((field - truth) ** 2))
 
-        start = np.log([6.0, 8.0, 0.02])
-        options = {"maxfev": TUNING_TRIALS, "initial_simplex": start + np.vstack([np.zeros(3), np.diag([0.6, 0.6, 1])])}
+        start = np.log([6.0, 8.0, 8.0, 0.02])
+        simplex = start + np.vstack([np.zeros(4), np.diag([0.6, 0.6, 0.6, 1])])
+        options = {"maxfev": TUNING_TRIALS, "initial_simplex": simplex}
         found = {name: optimize.minimize(error, start, (name,), "Nelder-Mead", options=options) for name in COVARIANCES}
         best = min(found, key=lambda name: found[name].fun)
         return cls(best, *np.exp(found[best].x))
