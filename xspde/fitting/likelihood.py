@@ -36,7 +36,8 @@ NEIGHBOUR_WEIGHT = 1.0
 SLOWER = 3
 # The contrast of land and sea is kept if it lowers the held-out loss by this much.
 COASTAL_MARGIN = 0.03
-# A stream function must lower it by this much. Currents gain 0.025 to 0.07, and other drawn-out fields up to 0.025.
+# A stream function must lower the loss by this much. Currents gain 0.025 to 0.07, and other drawn-out fields up to
+# 0.025, or more where the data are few.
 FLOW_MARGIN = 0.03
 # A prior is too sure of the data that it was fitted to. On made-up cases the spread had to be widened by the first
 # number, plus the second over the count of independent looks at the field, up to the third.
