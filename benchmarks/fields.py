@@ -28,6 +28,11 @@ def noise_of(field: xr.DataArray) -> float:
     return NOISE * float(field.std("time").mean())
 
 
+def read(file: str, variable: str, part: tuple[slice, ...]) -> xr.DataArray:
+    with xr.open_dataset(file, decode_times=False) as dataset:
+        return on_tutorial_axes(dataset[variable][part].values.astype(float))
+
+
 def slices(text: str) -> tuple[slice, ...]:
     return tuple(slice(*(int(end) if end else None for end in part.split(":"))) for part in text.split(","))
 
@@ -38,8 +43,7 @@ if __name__ == "__main__":
     parser.add_argument("variable")
     parser.add_argument("--select", type=slices, default=(), help="steps, rows and columns, such as :24,85:140,135:180")
     arguments = parser.parse_args()
-    with xr.open_dataset(arguments.file, decode_times=False) as dataset:
-        truth = on_tutorial_axes(dataset[arguments.variable][arguments.select].values.astype(float))
+    truth = read(arguments.file, arguments.variable, arguments.select)
     noise = noise_of(truth)
     print(HEADER)
     print(row("clouds", truth, tutorial.clouds(truth, 0.78, 6, noise, seed=SEED)), flush=True)

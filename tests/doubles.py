@@ -62,7 +62,7 @@ class BoxSolver:
     def halo(self, geometry):
         return HALO
 
-    def condition(self, geometry, window, points, level, device=None):
+    def condition(self, geometry, window, points, level, device=None, neural=True):
         self.note(f"condition {window.start[0]}")
         outer = window.grow(HALO)
         assert points.inside(outer).all()

@@ -60,15 +60,6 @@ def test_the_standard_error_matches_the_error_and_the_correction_is_recorded(dri
     assert result.attrs["xspde_correction_kept"] == model.solver.trust.state
 
 
-def test_draws_after_a_gap_free_fit_have_the_fields_variance_and_roughness():
-    truth = tutorial.drifting(40, 32)
-    draws = truth.spde.simulate(4, model=truth.spde.fit(method="exact"), conditional=False)
-    assert float(draws.var()) == pytest.approx(float(truth.var()), rel=0.3)
-    for dim in truth.dims:
-        assert rms(draws.diff(dim)) == pytest.approx(rms(truth.diff(dim)), rel=0.3)
-    assert rms(draws - truth) > 0.5 * float(truth.std())
-
-
 def test_training_resumes_from_its_checkpoint_and_refuses_anothers(tmp_path, monkeypatch):
     monkeypatch.setattr("xspde.fitting.training.DEFAULT_EPISODES", {True: 2})
     monkeypatch.setattr("xspde.fitting.training.VALIDATE_EVERY", 1)

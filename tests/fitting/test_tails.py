@@ -105,12 +105,3 @@ def test_departures_from_a_background_are_not_warped(gauges):
     few = obs.isel(time=slice(10))
     assert is_long_tailed(few.values[few.notnull()])
     assert xspde.fit(truth[:10].copy(), few, background=background, method="exact", order=1).solver.warp is None
-
-
-def test_draws_after_a_fit_on_gap_free_rain_have_its_dry_share_variance_and_roughness():
-    truth = tutorial.rain(40, 48)
-    draws = truth.spde.simulate(16, model=truth.spde.fit(method="exact"), conditional=False)
-    assert float((draws == 0).mean()) == pytest.approx(float((truth == 0).mean()), abs=0.1)
-    assert float(draws.var()) == pytest.approx(float(truth.var()), rel=0.3)
-    for dim in truth.dims:
-        assert rms(draws.diff(dim)) == pytest.approx(rms(truth.diff(dim)), rel=0.3)

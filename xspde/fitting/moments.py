@@ -1,6 +1,7 @@
 """What a gap-free field says of the prior directly: its variance, and how it differs between neighbours.
 
-Predicting across gaps leaves these loose, and draws from the prior need them.
+Predicting across gaps leaves these loose, and draws from the prior need them. A draw keeps the static components as the
+observations have them, so the moving ones must answer alone for the departures from each cell's mean.
 """
 
 import warnings
@@ -9,47 +10,114 @@ from typing import Self
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
 from xspde.prior.stationary import LATEST, Kernel
+from xspde.prior.warp import Warp
 from xspde.problem import Floats, Sample
 
-POINTS = 32
+# The record is stood for by at most this many times.
+TIMES = 32
+# A Gaussian is stood for by this many values.
+QUANTILES = 200
 # A variance that is 30 % off then weighs as much as 2 % of the map's error.
 WEIGHT = 0.3
+# The overall variance is mostly the background's, which a draw takes from the observations. It counts this much less.
+OVERALL = 0.3
+# On 20 fields, draws on a lattice, with its edges and its interpolation, had about this share of the kernel's moments.
+ON_LATTICE = 0.93
+# The groups of positions. All but the first pair each time with a neighbour, or with a time long after.
+ANYWHERE, STEP, ROW, COLUMN, LONG_AFTER = range(5)
+# The moments that are differences between neighbours, and how many of those each sums.
+DIFFERENCES, AXES = slice(1, 5), np.array([1, 2, 1, 1])
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Groups of positions (groups, POINTS, 3), and the field's variance within such a group."""
+    """Groups of positions (groups, n, 3). Each moment has `terms` (groups, n, n) that sum their covariances to it, a
+    `value` in the field, and a `weight`."""
 
     position: Tensor
-    variance: Tensor
+    terms: Tensor
+    value: Tensor
+    weight: Tensor
 
     @classmethod
-    def of(cls, samples: list[Sample], unit: float, scale: float, rng: np.random.Generator, like: Tensor) -> Self:
+    def of(
+        cls, samples: list[Sample], unit: float, scale: float, warp: Warp | None, rng: np.random.Generator, like: Tensor
+    ) -> Self:
+        """The moments of the samples' truths, which are already under the `warp`."""
         window = samples[0].window
         size = samples[0].geometry.cell_sizes(np.add([window.start], window.stop) / 2, unit)
-        anywhere = np.stack([rng.permutation(np.linspace(0, n - 1, POINTS)) for n in window.shape], 1)
-        pairs = np.vstack([[LATEST, 0, 0], np.eye(3)])[:, None] * (np.arange(POINTS) % 2)[:, None]
+        count = min(window.shape[0], TIMES)
+        anywhere = np.stack([rng.permutation(np.linspace(0, n - 1, 2 * count)) for n in window.shape], 1)
+        times = np.outer(np.arange(count) * window.shape[0] / count, [1, 0, 0])
+        pairs = (np.vstack([times, times + offset]) for offset in (*np.eye(3), [LATEST + window.shape[0], 0, 0]))
         # Times far apart stand for different draws.
-        position = np.stack([anywhere * [LATEST, 1, 1], anywhere * [1, 0, 0], *pairs]) * size
+        position = np.stack([anywhere * [LATEST, 1, 1], *pairs]) * size
 
-        variance = np.mean([_variances(np.asarray(sample.truth)) for sample in samples], 0, float) / scale**2
-        known = variance > 1e-6
-        return cls(*(torch.from_numpy(v[known]).to(like) for v in (position, variance)))
+        truths = [np.asarray(sample.truth) for sample in samples]
+        value = np.mean([_measured(truth) for truth in truths], 0, float)
+        if warp:
+            amounts = np.mean([_measured(warp.inverse(truth)) for truth in truths], 0, float)
+            level = float(np.mean([np.nanmean(truth) for truth in truths]))
+            value[DIFFERENCES] *= _smoothing(warp, level, value, amounts)
+        value /= ON_LATTICE * scale**2
+        weight = WEIGHT * np.r_[OVERALL, np.ones(len(value) - 1)]
+        known = value > 1e-6
+        return cls(
+            *(torch.from_numpy(v).to(like) for v in (position, _terms(count)[known], value[known], weight[known]))
+        )
+
+    def expected(self, kernel: Kernel) -> Tensor:
+        """The moments of records like the field's, under the `kernel`."""
+        main = torch.ones_like(self.position[..., 0])
+        main[LONG_AFTER] = 0
+        return self.terms.flatten(1) @ kernel(self.position, scale=main).flatten()
 
     def penalty(self, kernel: Kernel) -> Tensor:
-        if not len(self.variance):
-            return self.variance.sum()
-        covariance = kernel(self.position)
-        expected = covariance[:, 0, 0] - covariance.mean((1, 2))
-        return WEIGHT * (expected.clamp(min=1e-7) / self.variance).log().square().sum()
+        return self.weight @ (self.expected(kernel).clamp(min=1e-7) / self.value).log().square()
 
 
-def _variances(field: Floats) -> list[float]:
-    """Overall, in time, within a pair of times far apart, and within a pair of neighbours along each axis."""
+def _measured(field: Floats) -> list[float]:
+    """The variance overall, the mean square of a step's change and that of the slopes, and then the variance in time of
+    each slope and of the field. The last comes twice, as `_terms` explains."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Land and single steps give NaN.
-        in_time = float(np.nanmean(np.nanvar(field, 0)))
-        neighbours = (float(np.nanmean(np.diff(field, axis=axis) ** 2)) / 4 for axis in range(3))
-        return [float(np.nanvar(field)), in_time, in_time / 2, *neighbours]
+        step, north, east = (np.diff(field, axis=axis) for axis in range(3))
+        squares = np.nanvar(field), np.nanmean(step**2), np.nanmean(north**2) + np.nanmean(east**2)
+        in_time = [np.nanmean(np.nanvar(part, 0)) for part in (north, east, field)]
+        return [float(value) for value in (*squares, *in_time, in_time[-1])]
+
+
+def _smoothing(warp: Warp, level: float, warped: Floats, amounts: Floats) -> Floats:
+    """The factors on the differences of a `warped` field with this mean `level`, under which Gaussian draws turn into
+    fields as rough as its `amounts`. Rain is no warped Gaussian, and its own differences can be well off that."""
+    normal = ndtri((np.arange(QUANTILES) + 0.5) / QUANTILES)
+    apart = np.geomspace(1e-4, 1, 40)[:, None, None]
+
+    def drawn(z: Floats) -> Floats:
+        return warp.drawn(level + np.sqrt(warped[0]) * z, bounded=bool(warp.drop))
+
+    # For neighbours whose correlation is 1 - apart, the same measure of their amounts.
+    common, own = np.sqrt(1 - apart / 2) * normal[:, None], np.sqrt(apart / 2) * normal
+    one, other = drawn(common + own), drawn(common - own)
+    becomes = ((one - other) ** 2).mean((1, 2)) / (2 * one.var((1, 2)))
+    have, want = (moments[DIFFERENCES] / (2 * AXES * moments[0]) for moments in (warped, amounts))
+    return np.asarray(np.interp(want, becomes, apart.ravel()) / have.clip(1e-12))
+
+
+def _terms(count: int) -> Floats:
+    """For each of the `_measured` moments, the factors on the covariances of groups of `count` pairs."""
+    first, difference = np.diag([1, 0]), np.array([[1, -1], [-1, 1]])
+    square, squared_mean = np.eye(count) / count, np.full((count, count), 1 / count**2)
+    variance = square - squared_mean
+    terms = np.zeros((7, LONG_AFTER + 1, 2 * count, 2 * count))
+    terms[0, ANYWHERE] = (np.eye(2 * count) - 1 / (2 * count)) / (2 * count)
+    terms[1, STEP] = terms[2, ROW] = terms[2, COLUMN] = np.kron(difference, square)
+    terms[3, ROW] = terms[4, COLUMN] = np.kron(difference, variance)
+    terms[5, STEP] = terms[6, STEP] = np.kron(first, variance)
+    # A broad component slower than the record would pass for the mean map, and each draw would then have its own. So
+    # the variance in time must also hold with what that component adds to the record's mean.
+    terms[6, LONG_AFTER] = np.kron(difference / 2, squared_mean)
+    return terms

@@ -42,8 +42,10 @@ def stationary_solver(
     budget: Budget,
     effort: float = 1.0,
     gap_free: list[Sample] | None = None,
+    warp: Warp | None = None,
 ) -> Solver:
-    """The exact solver fitted to the samples' observations, and to the `gap_free` field they were drawn from."""
+    """The exact solver fitted to the samples' observations, and to the `gap_free` field they were drawn from. Both are
+    already under the `warp`."""
     parts = [
         (sample, _in_order(sample.points)) for sample in samples if sample.points is not None and len(sample.points)
     ]
@@ -66,7 +68,7 @@ def stationary_solver(
     ]
     geometry = samples[0].geometry
     unit = float(np.sqrt(np.median(geometry.dy) * np.median(geometry.dx)))
-    moments = Moments.of(gap_free, unit, scale, rng, like) if gap_free else None
+    moments = Moments.of(gap_free, unit, scale, warp, rng, like) if gap_free else None
     flows = options.network != "paper" and floor is None
     fit = fit_stationary(scaled, unit, options.families(), rng, like, budget.tick, effort, moments, flows)
     each = np.where(np.isnan(joined.error), np.array(fit.noise)[joined.source], joined.error)
@@ -135,7 +137,8 @@ def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None) -> tuple
         if saved := saving.read():
             solver = Solver.from_settings(saved["solver"], {})
         else:
-            solver = stationary_solver(observed, options, rng, like, budget, gap_free=samples if supervised else None)
+            gap_free = samples if supervised else None
+            solver = stationary_solver(observed, options, rng, like, budget, gap_free=gap_free, warp=warp)
             solver = replace(solver, warp=warp, floor=None if warp else solver.floor)
             saving.write({"solver": solver.settings()})
         count = sum(len(sample.points or ()) for sample in observed)

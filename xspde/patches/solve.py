@@ -67,9 +67,9 @@ def solve(
     points, scale = observed.points, settings.scale
     points = Points(points.position, points.value * scale, points.error * scale, points.source, points.sources)
     with torch_threads(threads):
-        posterior = solver.condition(
-            geometry, patch.window, points, level=observed.level * scale, device=pick_device(settings.device)
-        )
+        # The network's Θ suits the errors of one map. Free draws under it can have a third of the field's variance.
+        device, neural = pick_device(settings.device), request.conditional
+        posterior = solver.condition(geometry, patch.window, points, observed.level * scale, device, neural)
         parameters = posterior.parameters() if set(request.fields) & set(PARAMETER_FIELDS) else {}
         for layer, name in enumerate(request.fields):
             pieces.put(layer, name, parameters[name] if name in parameters else getattr(posterior, name)())

@@ -49,6 +49,10 @@ class Warp:
             return (positive(z) - self.knee).clip(0) * (z > 0)
         return positive(z) if bounded else positive(z) - positive(-z)
 
+    def drawn(self, z: Floats, bounded: bool) -> Floats:
+        """The amounts of a draw from the prior alone."""
+        return self.inverse(self.stretch * z - self.drop, bounded)
+
     @property
     def _lift(self) -> float:
         return float(self.knee**self.power)

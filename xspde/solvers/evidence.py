@@ -39,20 +39,28 @@ class Shared:
 
 @dataclass(frozen=True)
 class Evidence:
-    """`value` is the departure from `level` (y, x), the mean of each basin in `box`, which holds the window and all
+    """`value` is the departure from `level` (y, x), the mean of each `basin` in `box`, which holds the window and all
     the points. `label` stands for each point's place in the whole grid. `variance` is that of the white errors."""
 
     position: Floats
     value: Floats
     variance: Floats
     box: Window
+    basin: NDArray[np.integer]
     level: Floats
     label: NDArray[np.uint64]
     shared: Shared | None
 
+    def _cells(self, window: Window) -> tuple[slice, ...]:
+        return tuple(slice(window.start[i] - self.box.start[i], window.stop[i] - self.box.start[i]) for i in (1, 2))
+
     def level_on(self, window: Window) -> Floats:
-        rows, columns = (slice(window.start[i] - self.box.start[i], window.stop[i] - self.box.start[i]) for i in (1, 2))
-        return self.level[rows, columns]
+        return self.level[self._cells(window)]
+
+    def basin_means(self, image: Floats, window: Window) -> Floats:
+        """An `image` (y, x) of the window, with each basin at its mean."""
+        basin = self.basin[self._cells(window)]
+        return np.asarray(np.bincount(basin.ravel(), image.ravel())[basin] / np.bincount(basin.ravel())[basin])
 
     def errors(self, seed: int, keys: list[tuple[int, int]]) -> Floats:
         """Observation errors (points, keys), the same for a point in every patch that holds it."""
@@ -108,7 +116,7 @@ def gather(
     if geometry.periodic:
         place[:, 2] = place[:, 2] * width % geometry.shape[1] // width
     level = _levels(basin, home, centres[:, 1:] - start[1:], value)
-    return Evidence(centres, value - level[home], 1 / precision, box, level[basin], label_of(place), shared)
+    return Evidence(centres, value - level[home], 1 / precision, box, basin, level[basin], label_of(place), shared)
 
 
 def _levels(basin: NDArray[np.integer], home: NDArray[np.integer], place: Floats, value: Floats) -> Floats:

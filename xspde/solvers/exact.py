@@ -83,7 +83,7 @@ class System:
 
     def randomness(self, seed: int, keys: list[tuple[int, int]]) -> tuple[list[Tensor], Tensor]:
         """The terms' white noise and the observations' errors, with a column for each key."""
-        noise = [term.noise(seed, list(keys)) for term in self.terms]
+        noise = [term.noise(seed, keys) for term in self.terms]
         return noise, self.main.lattice.tensor(self.evidence.errors(seed, keys))
 
     def mapped_draws(

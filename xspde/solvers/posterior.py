@@ -90,11 +90,14 @@ class Posterior:
 
     def _draws(self, group: int, seed: int, stream: int) -> Tensor:
         """The moving terms drawn afresh, on top of the static background as the observations have it."""
-        states = [
-            term.spde.draw(term.noise(seed, list(_keys(group, stream)))) if term.component.order else state
-            for term, state in zip(self.system.terms, self.states, strict=True)
-        ]
-        return self.system.on_window(states, self.window)
+        system, window = self.system, self.window
+        pairs = list(zip(system.terms, self.states, strict=True))
+        keys = _keys(group, stream)
+        states = [term.spde.draw(term.noise(seed, keys)) if term.component.order else state for term, state in pairs]
+        # The moving terms hold a part of the map's mean, such as that of a wet spell, which fresh ones would lose.
+        moving = system.on_window([state * bool(term.component.order) for term, state in pairs], window)[0].mean(0)
+        kept = system.evidence.basin_means(moving.cpu().numpy(), window)
+        return system.on_window(states, window).add_(system.main.lattice.tensor(kept))
 
     @computing()
     def members(self, which: range, seed: int = 0, conditional: bool = True, stream: int = 0) -> Floats:

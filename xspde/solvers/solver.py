@@ -147,9 +147,17 @@ class Solver:
 
     @computing()
     def condition(
-        self, geometry: Geometry, window: Window, points: Points, level: float, device: str | torch.device | None = None
+        self,
+        geometry: Geometry,
+        window: Window,
+        points: Points,
+        level: float,
+        device: str | torch.device | None = None,
+        neural: bool = True,
     ) -> Posterior:
-        """The posterior on `window`, given the points within the halo. A basin with no observations is at `level`."""
+        """The posterior on `window`, given the points within the halo. A basin with no observations is at `level`.
+        Without `neural` the prior stays stationary, unless it is the paper's, which has no other Θ than its network's.
+        """
         like, tolerance = prototype(device), TOLERANCE * self.error
         if self.warp:
             points, level = self.warp.points(points), self.warp.level(level)
@@ -163,7 +171,7 @@ class Solver:
             system = system.steered(paper.parameters_of(system.main, augmented), refresh=False)
             return paper.PaperPosterior(system, [state], *common, network)
 
-        neural = bool(self.weights and len(system.values) and (self.trust.steers or self.trust.state))
+        neural = bool(neural and self.weights and len(system.values) and (self.trust.steers or self.trust.state))
         steers = neural and self.trust.steers
         weights, states = system.solution(system.values, ROUGH * self.error if steers else tolerance)
         correction: Tensor | float = 0.0

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
 from itertools import product
@@ -137,7 +138,7 @@ class Term:
         matrix = matrix if self._flow is None else matrix @ self._flow
         return self._read(matrix, state * self.amplitude[:, None], window)
 
-    def noise(self, seed: int, keys: list[tuple[int, ...]]) -> Tensor:
+    def noise(self, seed: int, keys: Sequence[tuple[int, ...]]) -> Tensor:
         """White noise (steps, slots, batch), the same wherever patches overlap."""
         lattice, columns = self.lattice, self.lattice.columns
         if self._geometry.periodic:

@@ -28,7 +28,7 @@ class WarpedPosterior(Posterior):
 
     def _in_units(self, departure: Tensor, conditional: bool = True) -> Floats:
         z = self._values(departure)
-        return self.warp.inverse(z if conditional else self.warp.stretch * z - self.warp.drop, self._bounded)
+        return (self.warp.inverse if conditional else self.warp.drawn)(z, self._bounded)
 
     @computing()
     def mean(self) -> Floats:

@@ -1,0 +1,83 @@
+"""Draws from the prior alone, after a fit on a gap-free field."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from solvers.problems import MAIN, OTHERS, patch, solver_of
+
+import xspde
+from xspde import tutorial
+from xspde.fitting import moments
+from xspde.fitting.moments import Moments
+from xspde.prior.stationary import Kernel, Stationary
+from xspde.problem import Points, Sample
+from xspde.solvers.neural import Trust
+
+
+def assert_alike(draws, truth):
+    assert float(draws.var()) == pytest.approx(float(truth.var()), rel=0.3)
+    assert float(draws.var("time").mean()) == pytest.approx(float(truth.var("time").mean()), rel=0.3)
+    for dim in truth.dims:
+        assert float((draws.diff(dim) ** 2).mean()) == pytest.approx(float((truth.diff(dim) ** 2).mean()), rel=0.3)
+    assert float((draws - truth).var("time").mean()) > float(truth.var("time").mean())
+
+
+def test_the_moments_are_what_dense_draws_from_the_kernel_measure():
+    geometry, window, _ = patch((6, 5, 5), land=False)
+    geometry, like = replace(geometry, dx=geometry.dy), torch.zeros((), dtype=torch.float64)
+    kernel, rng = Kernel(Stationary((MAIN, *OTHERS), 0.4, 0.1, (0.2, -0.4)), like), np.random.default_rng(0)
+    cells = torch.from_numpy(np.argwhere(np.ones(window.shape)) * 1.0)
+    fields = rng.multivariate_normal(np.zeros(len(cells)), kernel(cells[None])[0].numpy(), 600)
+    samples = [Sample(geometry, window, None, field.reshape(window.shape)) for field in fields]
+    found = Moments.of(samples, 1e4, 1.0, None, rng, like)
+    expected, measured = found.expected(kernel), found.value * moments.ON_LATTICE
+    np.testing.assert_allclose(expected[1:6], measured[1:6], rtol=0.05)
+    # The last moment adds the variance of the broad component's mean over the record.
+    broad = Kernel(Stationary(OTHERS[:1]), like)(cells[None, ::25])
+    assert float(expected[6] - expected[5]) == pytest.approx(float(broad.mean()), rel=0.02)
+
+
+def test_draws_of_a_drifting_pattern_have_its_variance_and_roughness():
+    truth = tutorial.drifting(40, 32)
+    assert_alike(truth.spde.simulate(16, model=truth.spde.fit(method="exact"), conditional=False), truth)
+
+
+def test_draws_of_a_current_have_them_also_where_the_network_steers_its_maps(monkeypatch):
+    monkeypatch.setattr("xspde.fitting.training.DEFAULT_EPISODES", {True: 1})
+    truth = tutorial.jet(20, 40, 4).differentiate("lat")
+    model = truth.spde.fit(order=2)
+    assert model.attributes["xspde_flow"] == "x"
+    assert model.report.steps == 1
+    assert np.isfinite(model.history.to_array()[:, -1]).all()
+    model = replace(model, solver=replace(model.solver, trust=Trust(swirl=1.5)))
+    assert_alike(truth.spde.simulate(16, model=model, conditional=False), truth)
+
+
+def test_draws_of_rain_have_them_and_its_dry_share():
+    truth = tutorial.rain(40, 48)
+    draws = truth.spde.simulate(32, model=truth.spde.fit(method="exact"), conditional=False)
+    assert float((draws == 0).mean()) == pytest.approx(float((truth == 0).mean()), abs=0.1)
+    assert_alike(draws, truth)
+
+
+def test_draws_keep_each_basins_mean_where_a_moving_component_holds_part_of_it():
+    geometry, window, _ = patch((12, 10, 21), land=False)
+    geometry = replace(geometry, sea=np.broadcast_to(np.arange(21) != 10, geometry.shape))
+    # Most observations are of the first step, whose values are the only ones below zero in the west.
+    position = np.argwhere(np.ones(window.shape) * geometry.sea) * 1.0
+    position = position[(position[:, 0] == 0) | (np.arange(len(position)) % 7 == 0)]
+    points = Points.of(position, np.where(position[:, 0] == 0, -2.0, 2.0) * np.sign(10 - position[:, 2]))
+    posterior = solver_of(replace(MAIN, std=0.3)).condition(geometry, window, points, 0.0)
+    draws, mapped = posterior.members(range(32), conditional=False), posterior.mean()
+    for basin in (np.s_[..., :10], np.s_[..., 11:]):
+        assert abs(mapped[basin].mean()) > abs(points.value[points.position[:, 2] < 10].mean()) + 0.3
+        assert draws[basin].mean() == pytest.approx(mapped[basin].mean(), abs=0.1)
+
+
+def test_a_constant_field_gives_finite_draws():
+    truth = 0 * tutorial.drifting(6, 12) + 3
+    np.testing.assert_allclose(
+        xspde.simulate(truth, 2, model=xspde.fit(truth, method="exact"), conditional=False), 3, 1e-5
+    )
