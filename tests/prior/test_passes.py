@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from xspde.prior.passes import covariance, has_passes, mixing
+from xspde.prior.triangles import unpacked
 from xspde.problem import Geometry, Points
 
 WIDTHS = np.array([0.01, 2.0, 1.5])
@@ -21,7 +22,7 @@ def shared(geometry, position):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_noise_that_is_solved_has_the_covariance_that_is_fitted(seed):
     position = np.random.default_rng(seed).uniform(-3, 3, (80, 3)) * WIDTHS
-    fitted = covariance(torch.from_numpy(position / WIDTHS)[None], torch.ones(1, 80))[0].numpy()
+    fitted = unpacked(covariance(torch.from_numpy(position / WIDTHS)[None], torch.ones(1, 80)))[0].numpy()
     np.testing.assert_allclose(shared(grid(), position), fitted, atol=0.12)
     assert shared(grid(), position).sum() == pytest.approx(fitted.sum(), rel=0.05)
 

@@ -256,3 +256,12 @@ def test_an_observation_on_the_shore_is_on_land_and_has_no_effect():
     at_sea = points[points.position[:, 2] < 11]
     ashore = Points.join([at_sea, Points.of(np.array([[1.0, 6, 13]]), np.array([50.0]))])
     np.testing.assert_array_equal(*(solver_of().condition(geometry, window, p, 0.0).mean() for p in (at_sea, ashore)))
+
+
+@pytest.mark.parametrize("batch", [1, 3, 16])
+def test_a_reader_and_its_transpose_are_adjoint(batch):
+    system, generator = solver_of().system(*patch(), 0.0, torch.empty(0)), torch.Generator().manual_seed(batch)
+    for term, read in zip(system.terms, system.readers, strict=True):
+        state = torch.randn(term.steps, term.lattice.size, batch, generator=generator)
+        weights = torch.randn(len(system.values), batch, generator=generator)
+        torch.testing.assert_close((read(state) * weights).sum(0), (state * read.transposed(weights)).sum((0, 1)))

@@ -13,6 +13,7 @@ from xspde.fitting.unknowns import Limits, Unknowns
 from xspde.prior import passes
 from xspde.prior.continents import contrast_at
 from xspde.prior.stationary import Kernel
+from xspde.prior.triangles import ends, unpacked
 from xspde.problem import Sample
 
 
@@ -81,14 +82,14 @@ def predict(kernel: Kernel, unknowns: Unknowns, batch: Batch, joint: bool = True
     """Krige each problem's targets from its neighbours. Without `joint`, their own likelihood is given as 0."""
     unknown, noise = batch.error.isnan(), unknowns.noise().to(batch.value)
     variance = torch.where(unknown, noise[batch.source], batch.error.nan_to_num().clamp(min=1e-3)) ** 2
-    covariance = kernel(batch.offset, contrast=batch.contrast).contiguous()
+    covariance = kernel.pairs(batch.offset, contrast=batch.contrast)
     if unknowns.limits.passes:
         std, length, inshore = unknowns.pass_noise().to(noise)
         growth = 1 + inshore * batch.land
         variance, std = variance * growth, std * growth.sqrt()
         scaled = torch.cat([batch.lag.nan_to_num()[..., None], batch.offset[..., 1:] / length], 2)
         covariance = covariance + passes.covariance(scaled, std * batch.lag.isfinite())
-    covariance = covariance * (batch.used[:, None] & batch.used[:, :, None])
+    covariance = unpacked(covariance * torch.mul(*ends(batch.used.to(covariance)))).contiguous()
     covariance = covariance + torch.diag_embed(
         torch.where(batch.used, variance + 3e-6 * covariance[:, -TARGETS, -TARGETS, None], 1)
     )

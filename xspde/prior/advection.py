@@ -18,11 +18,13 @@ TOWARDS_COAST = 0.4
 def displacement(lattice: Lattice, velocity: Tensor) -> Tensor:
     """The move (steps, 2, slots) in lattice cells for a velocity (steps, 2, y, x), cut short of any coast."""
     move = lattice.vector(velocity / torch.stack([lattice.dy, lattice.dx]))
-    return move * (TOWARDS_COAST * lattice.reach / move.abs().amax(1, keepdim=True).clamp(min=1e-6)).clamp(max=1)
+    longest = torch.maximum(*move.abs().split(1, 1)).clamp(min=1e-6)
+    return move * (TOWARDS_COAST * lattice.reach / longest).clamp(max=1)
 
 
-def departures(lattice: Lattice, velocity: Tensor, fading: float) -> tuple[Tensor, Tensor]:
-    """The four slots around the place that each slot's water came from, and their weights, as (steps, 4 slots).
+def _origins(lattice: Lattice, velocity: Tensor, fading: float) -> tuple[list[Tensor], Tensor, Tensor, Tensor]:
+    """The four slots around the place that each slot's water came from, that place's y and x between them, and the
+    factor on the field there. All are (steps, slots).
 
     Water from beyond the lattice has the edge's value, which decays at the rate `fading` with each cell further out.
     """
@@ -32,11 +34,29 @@ def departures(lattice: Lattice, velocity: Tensor, fading: float) -> tuple[Tenso
     y, x = far_y.clamp(0, height - 1), far_x.clamp(0, width - 1)
     kept = (-fading * ((far_y - y).abs() + (far_x - x).abs())).exp()
     row, column = y.detach().floor().clamp(max=height - 2), x.detach().floor().clamp(max=width - 2)
-    y, x, corner = y - row, x - column, row.long() * width + column.long()
-    source = lattice.slot[torch.stack([corner, corner + 1, corner + width, corner + width + 1], -1)]
-    weights = torch.stack([(1 - y) * (1 - x), (1 - y) * x, y * (1 - x), y * x], -1)
-    weights = weights * (kept * lattice.root_area * lattice.is_node)[..., None] / lattice.root_area[source]
-    return source.flatten(1), weights.flatten(1)
+    corner, slot = row.long() * width + column.long(), lattice.slot.expand(len(row), -1)
+    corners = [slot[:, offset:].gather(1, corner) for offset in (0, 1, width, width + 1)]
+    return corners, y - row, x - column, kept * (lattice.root_area * lattice.is_node)
+
+
+def departures(lattice: Lattice, velocity: Tensor, fading: float) -> tuple[Tensor, Tensor]:
+    """The four slots that each slot's water came from, and their weights, as (steps, 4 slots)."""
+    corners, y, x, kept = _origins(lattice, velocity, fading)
+    below, above, roots = (1 - y) * kept, y * kept, lattice.root_area.expand_as(y)
+    shares = below * (1 - x), below * x, above * (1 - x), above * x
+    weights = [share / roots.gather(1, corner) for share, corner in zip(shares, corners, strict=True)]
+    return torch.stack([corner.int() for corner in corners], -1).flatten(1), torch.stack(weights, -1).flatten(1)
+
+
+@torch.enable_grad()
+def velocity_gradient(lattice: Lattice, velocity: Tensor, fading: float, pairs: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """The gradient of Σ a_t · T_t b_(t-1) in the velocity (steps, 2, y, x), over pairs of states a and b."""
+    moving = velocity[1:].detach().requires_grad_()
+    corners, y, x, kept = _origins(lattice, moving, fading)
+    scaled = [(a[1:, :, 0], b[:-1, :, 0] / lattice.root_area) for a, b in pairs]
+    p, q, r, s = (torch.stack([a * b.gather(1, corner) for a, b in scaled]).sum(0) for corner in corners)
+    (gradient,) = torch.autograd.grad((p.lerp(q, x).lerp(r.lerp(s, x), y) * kept).sum(), moving)
+    return torch.cat([torch.zeros_like(velocity[:1]), gradient])
 
 
 def transport(source: Tensor, weights: Tensor) -> tuple[list[Sparse], list[Sparse]]:

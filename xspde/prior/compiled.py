@@ -1,7 +1,8 @@
 """The loops that solves spend their time in, compiled by Numba for one column or one group of members on a CPU.
 
 There each tensor operation is too small to pay for its call, and these are several times faster. They give the same
-results as the torch code, which serves every other case, and all of them where Numba cannot be imported.
+results as the torch code, which serves every other case, and all of them where Numba cannot be imported. Between the
+loops NumPy does the work, since torch's threads would pull the arrays out of this core's cache.
 """
 
 from collections.abc import Callable
@@ -24,8 +25,10 @@ else:
 # The members solved together, one in each SIMD lane.
 GROUP = 16
 
+# The sizes, rims and blocks of a dissection's tiles.
+Factors = tuple[NDArray, NDArray, NDArray]
 # A step's number, the arrays of its factors, and the four sources and weights of each slot's transport, if any.
-Step = tuple[int, tuple[NDArray, NDArray, NDArray], tuple[NDArray, ...]]
+Step = tuple[int, Factors, tuple[NDArray, ...]]
 
 
 def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -48,9 +51,23 @@ def arrays(*tensors: Tensor) -> tuple[NDArray, ...]:
 
 def multiply(matrix: tuple[NDArray, ...], x: Tensor) -> Tensor:
     """A matrix in compressed rows (columns, starts, weights) times `x`."""
-    out = torch.zeros(len(matrix[1]), x.shape[1], dtype=torch.float32)
-    (_multiply_column if x.shape[1] == 1 else _multiply_group)(*matrix, *arrays(x, out))
-    return out
+    out = np.zeros((len(matrix[1]), x.shape[1]), np.float32)
+    (_multiply_column if x.shape[1] == 1 else _multiply_group)(*matrix, *arrays(x), out)
+    return torch.from_numpy(out)
+
+
+def scatter(matrix: tuple[NDArray, ...], x: Tensor, width: int) -> Tensor:
+    """The transpose of such a matrix with `width` columns, times `x`."""
+    out = np.zeros((width, x.shape[1]), np.float32)
+    _scatter(*matrix, *arrays(x), out)
+    return torch.from_numpy(out)
+
+
+def last_whitened(pairs: Tensor, count: int) -> Tensor:
+    """For triangles (pairs, groups) of `count` rows, the last rows of their inverse Cholesky factors, or NaN."""
+    out = np.empty((count, pairs.shape[1]), np.float32)
+    _last_whitened(*arrays(pairs), out)
+    return torch.from_numpy(out).T
 
 
 def substitute(sizes: NDArray, rims: NDArray, blocks: NDArray, right: Tensor) -> Tensor:
@@ -58,9 +75,9 @@ def substitute(sizes: NDArray, rims: NDArray, blocks: NDArray, right: Tensor) ->
 
     Rows are read GROUP values at a time, so `blocks` must end in 2 GROUP spare ones.
     """
-    x = right.clone(memory_format=torch.contiguous_format)
-    _substitute(sizes, rims, blocks, x.numpy())
-    return x
+    x = right.numpy().copy()
+    _substitute(sizes, rims, blocks, x)
+    return torch.from_numpy(x)
 
 
 def march(states: NDArray, steps: list[Step], order: int, transposed: bool) -> None:
@@ -78,6 +95,23 @@ def march(states: NDArray, steps: list[Step], order: int, transposed: bool) -> N
             befores[level] = state if level == order - 1 else state.copy()
 
 
+def recolour(states: NDArray, factors: Factors, variance: NDArray) -> None:
+    """Solve each step of `states` (steps, slots, batch) in place, multiply by `variance` (steps, slots, 1), and solve
+    again."""
+    if states.shape[2] > 1 or len(states) < GROUP // 3:
+        for state, factor in zip(states, variance, strict=True):
+            _substitute(*factors, state)
+            state *= factor
+            _substitute(*factors, state)
+        return
+    # Steps side by side are solved faster than one after another.
+    for first in range(0, len(states), GROUP):
+        run, lanes = states[first : first + GROUP, :, 0].T, np.zeros((2, states.shape[1], GROUP), np.float32)
+        lanes[0, :, : run.shape[1]], lanes[1, :, : run.shape[1]] = run, variance[first : first + GROUP, :, 0].T
+        recolour(lanes[:1], factors, lanes[1:])
+        run[:] = lanes[0, :, : run.shape[1]]
+
+
 def _substitute(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArray) -> None:
     if x.shape[1] == 1:
         _substitute_column(sizes, rims, blocks, x.ravel())
@@ -93,6 +127,51 @@ def _multiply_column(columns: NDArray, starts: NDArray, weights: NDArray, x: NDA
         for entry in range(np.uint64(starts[row]), np.uint64(stop)):
             total += weights[entry] * x[np.uint32(columns[entry]), 0]
         out[row, 0] += total
+
+
+@_compile
+def _scatter(columns: NDArray, starts: NDArray, weights: NDArray, x: NDArray, out: NDArray) -> None:
+    for row in range(len(starts)):
+        stop = starts[row + 1] if row + 1 < len(starts) else len(columns)
+        for entry in range(np.uint64(starts[row]), np.uint64(stop)):
+            to = np.uint32(columns[entry])
+            if x.shape[1] == 1:
+                out[to, 0] += weights[entry] * x[row, 0]
+            else:
+                store(out, to, add_scaled(load(out, to), weights[entry], load(x, row)))
+
+
+@_compile
+def _last_whitened(pairs: NDArray, out: NDArray) -> None:
+    count, groups = out.shape
+    # A matrix in each lane. Its factor's diagonal holds the reciprocals.
+    root, row = np.empty((len(pairs), GROUP), np.float32), np.empty((count, GROUP), np.float32)
+    for first in range(0, groups, GROUP):
+        lanes = min(GROUP, groups - first)
+        sound = np.ones(GROUP, np.bool_)
+        for pair in range(len(pairs)):
+            for lane in range(GROUP):
+                root[pair, lane] = pairs[pair, first + min(lane, lanes - 1)]
+        for i in range(count):
+            own = i * (i + 1) // 2
+            for j in range(i + 1):
+                other, total = j * (j + 1) // 2, zero()
+                for k in range(j):
+                    total = add_scaled(total, load(root, own + k), load(root, other + k))
+                total = add_scaled(load(root, own + j), -1, total)
+                store(root, own + j, add_scaled(zero(), load(root, other + j), total) if j < i else total)
+            for lane in range(GROUP):
+                sound[lane] &= root[own + i, lane] > 0
+                root[own + i, lane] = 1 / np.sqrt(root[own + i, lane]) if sound[lane] else 0
+        store(row, count - 1, load(root, len(pairs) - 1))
+        for j in range(count - 2, -1, -1):
+            total = zero()
+            for i in range(j + 1, count):
+                total = add_scaled(total, load(root, i * (i + 1) // 2 + j), load(row, i))
+            store(row, j, add_scaled(zero(), load(root, j * (j + 3) // 2), add_scaled(zero(), -1, total)))
+        for j in range(count):
+            for lane in range(lanes):
+                out[j, first + lane] = row[j, lane] if sound[lane] else np.nan
 
 
 @_compile

@@ -96,11 +96,11 @@ class Lattice:
         return torch.from_numpy(np.ascontiguousarray(values)).to(self.like)
 
     def vector(self, image: Tensor) -> Tensor:
-        return image.flatten(-2)[..., self.cell]
+        return picked(image.flatten(-2), self.cell)
 
     def image(self, vector: Tensor) -> Tensor:
         """Zero on land."""
-        return vector[..., self.slot].unflatten(-1, self.shape) * self.sea
+        return picked(vector, self.slot).unflatten(-1, self.shape) * self.sea
 
     def diffusion(self, yy: Tensor, xy: Tensor, xx: Tensor) -> tuple[Tensor, Tensor]:
         """The diagonal (stack, slots) and the edges' entries (stack, edges) of -∇·H∇, for images (stack, y, x) of H.
@@ -135,6 +135,11 @@ class Lattice:
         """The matrix (cells, slots) that reads a field on the rows and columns of a window."""
         rows, columns = (np.arange(window.start[i + 1], window.stop[i + 1]) - self.origin[i] for i in (0, 1))
         return self.refine[(rows[:, None] * self.fine_sea.shape[1] + columns).ravel()]
+
+
+def picked(values: Tensor, index: Tensor) -> Tensor:
+    """`values[..., index]` for a vector of indices, several times faster."""
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
 
 def sea_corners(sea: NDArray[np.bool_], position: Floats) -> tuple[NDArray, Floats]:

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from xspde.prior.continents import contrast_at
 from xspde.prior.noise import label_of
 from xspde.prior.stationary import Number
+from xspde.prior.triangles import ends
 from xspde.problem import Floats, Geometry, Points
 
 # The errors' correlation time in seconds: long beside the time to fly their length, and short beside an orbit.
@@ -62,9 +64,9 @@ class PassNoise:
 
 
 def covariance(scaled: Tensor, std: Tensor) -> Tensor:
-    """Covariance matrices (groups, n, n) of errors of size `std` (groups, n), at positions in correlation scales."""
-    time, north, east = ((axis[:, None] - axis[:, :, None]).square() for axis in scaled.unbind(-1))
-    return (-0.5 * (time + north + east)).clamp(min=-30).exp() * (std[:, None] * std[:, :, None])
+    """The covariances (pairs, groups) of errors of size `std` (groups, n), at positions in correlation scales."""
+    time, north, east = (torch.sub(*ends(axis)).square() for axis in scaled.unbind(-1))
+    return (-0.5 * (time + north + east)).clamp(min=-30).exp() * torch.mul(*ends(std))
 
 
 def mixing(geometry: Geometry, position: Floats, widths: Floats) -> tuple[scipy.sparse.csr_array, NDArray[np.uint64]]:

@@ -11,11 +11,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
 from xspde.prior import compiled
-from xspde.prior.advection import departures, transport
+from xspde.prior.advection import departures, transport, velocity_gradient
 from xspde.prior.compiled import GROUP
 from xspde.prior.implicit import Implicit
 from xspde.prior.lattice import Lattice
@@ -71,10 +72,7 @@ class Spde:
         )
         self._implicit = Implicit(lattice, diagonal + lattice.vector(base), off, implicit_step(alpha, *SPECTRUM))
         self._hold = -(-steps // len(self._implicit))
-        self._departures = None
-        if parameters.advection is not None:
-            source, weights = departures(lattice, parameters.advection, fading)
-            self._departures = source.int(), weights
+        self._departures = None if parameters.advection is None else departures(lattice, parameters.advection, fading)
         self._carry: tuple[list[Sparse], list[Sparse]] | None = None
         self._forcing = lattice.vector(parameters.forcing).expand(steps, -1)[..., None]
         self._is_node = lattice.is_node[:, None]
@@ -106,12 +104,19 @@ class Spde:
         steps = range(self.steps)
         return [[described(step, False) for step in steps], [described(step, True) for step in reversed(steps)]]
 
-    def _march(self, source: Tensor, transposed: bool, order: int, overwrite: bool = False) -> Tensor:
-        """D^-order or its transpose. With `overwrite`, it may reuse the source's memory."""
-        if not torch.is_grad_enabled() and compiled.serves(source[0]) and self._compiled_steps:
-            marched = source.contiguous() if overwrite else source.clone(memory_format=torch.contiguous_format)
-            compiled.march(marched.numpy(), self._compiled_steps[transposed], order, transposed)
-            return marched
+    def _compiles(self, x: Tensor) -> bool:
+        return not torch.is_grad_enabled() and compiled.serves(x[0]) and bool(self._compiled_steps)
+
+    @cached_property
+    def _variance(self) -> NDArray:
+        return compiled.arrays(self._forcing**2 * self._is_node)[0]
+
+    def _march(self, source: Tensor, transposed: bool, order: int) -> Tensor:
+        """D^-order or its transpose."""
+        if self._compiles(source):
+            marched = source.numpy().copy()
+            compiled.march(marched, self._compiled_steps[transposed], order, transposed)
+            return torch.from_numpy(marched)
         sources, out = source.unbind(), []
         states: list[Tensor | None] = [None] * order
         for step in range(self.steps)[:: -1 if transposed else 1]:
@@ -153,14 +158,16 @@ class Spde:
 
     def covariance(self, x: Tensor) -> Tensor:
         """Q⁻¹ x."""
-        if torch.is_grad_enabled() or x.shape[2] == 1:
+        if not self._compiles(x):
             return self.draw(self.draw_transposed(x))
         # Members are too large for the cache, so each step has all its work done at once, and in place.
-        x = self._march(x, True, self.order)
-        smooth = self.colour.solve if self.colour else torch.as_tensor
-        for state, variance in zip(x, self._forcing**2 * self._is_node, strict=True):
-            state.copy_(smooth(smooth(state).mul_(variance)))
-        return self._march(x, False, self.order, overwrite=True)
+        states = self._march(x, True, self.order).numpy()
+        if colour := self.colour and self.colour.plain:
+            compiled.recolour(states, colour.arrays(0), self._variance)
+        else:
+            states *= self._variance
+        compiled.march(states, self._compiled_steps[False], self.order, False)
+        return torch.from_numpy(states)
 
     def sensitivity(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """L⁻ᵀx for one column, and the gradient (steps, 2, y, x) in m of half its square."""
@@ -169,17 +176,14 @@ class Spde:
             backward.append(self._march(backward[-1], True, 1))
         white = self._coloured(backward[-1], Implicit.solve) * scale
 
-        advection = x.new_zeros(1, 2, *self.lattice.shape)
-        advection = advection if self.parameters.advection is None else self.parameters.advection.detach()
-        advection = advection.expand(self.steps, -1, -1, -1).clone().requires_grad_()
-        with torch.enable_grad():
-            source, weights = departures(self.lattice, advection, self._fading)
         # The derivative of D⁻¹ is D⁻¹ dT D⁻¹, so each order adds a backward field times a forward one.
-        forward, pull = self._coloured(white * scale, Implicit.solve), torch.zeros_like(weights)
+        forward, pairs = self._coloured(white * scale, Implicit.solve), []
         for adjoint in backward[:0:-1]:
             forward = self._march(forward, False, 1)
-            pull[1:] += (forward[:-1, :, 0].gather(1, source[1:]).unflatten(1, (-1, 4)) * adjoint[1:]).flatten(1)
-        return white, torch.autograd.grad(weights, advection, pull)[0]
+            pairs.append((adjoint, forward))
+        advection = self.parameters.advection
+        advection = x.new_zeros(1, 2, *self.lattice.shape) if advection is None else advection
+        return white, velocity_gradient(self.lattice, advection.expand(self.steps, -1, -1, -1), self._fading, pairs)
 
     def whiten(self, x: Tensor) -> Tensor:
         """L x."""

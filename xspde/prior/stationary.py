@@ -18,13 +18,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from xspde.prior.triangles import ends, unpacked
+
 # A float in a fitted prior, a tensor while the fit differentiates through it.
 Number = Any
 
 WAVES, RADII, LAGS = 256, 384, 96
 FARTHEST, LATEST = 4000.0, 2000.0
-# Tables are even in asinh(distance / NEAR): linear near zero, where the curvature matters, and logarithmic far off.
-NEAR = 0.5
+# Tables are even in log(1 + distance / NEAR): linear near zero, where the curvature matters, and logarithmic far off.
+NEAR = 0.25
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ def wavenumbers() -> Tensor:
 
 
 def _nodes(count: int, last: float) -> Tensor:
-    return NEAR * torch.linspace(0, math.asinh(last / NEAR), count, dtype=torch.float64).sinh()
+    return NEAR * torch.linspace(0, math.log1p(last / NEAR), count, dtype=torch.float64).expm1()
 
 
 @cache
@@ -191,28 +193,27 @@ class Kernel:
     def __call__(
         self, position: Tensor, moved: Tensor | None = None, scale: Tensor | None = None, contrast: Tensor | None = None
     ) -> Tensor:
-        """Covariance matrices (groups, n, n) of positions (groups, n, 3).
+        """Covariance matrices (groups, n, n), as `pairs` has them."""
+        return unpacked(self.pairs(position, moved, scale, contrast))
+
+    def pairs(
+        self, position: Tensor, moved: Tensor | None = None, scale: Tensor | None = None, contrast: Tensor | None = None
+    ) -> Tensor:
+        """The covariances (pairs, groups) of positions (groups, n, 3).
 
         `moved` (groups, n, 2) replaces the main component's positions by where the flow has them at one time.
         `scale` (groups, n) multiplies the main component, and `contrast` (groups, n) the coastal ones.
         """
-        count = position.shape[1]
-        row, column = torch.tril_indices(count, count, device=position.device)
-
-        def ends(values: Tensor) -> tuple[Tensor, Tensor]:
-            # With the groups last, picking pairs copies whole rows.
-            rows = values.T.contiguous()
-            return rows.index_select(0, row), rows.index_select(0, column)
 
         def apart(where: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             y, x = (torch.sub(*ends(axis)) for axis in self.whiten(where).unbind(-1))
             return y, x, (y * y + 1e-12).addcmul(x, x)
 
         time, space = position[..., 0], position[..., 1:]
-        lag = _table_axis(torch.sub(*ends(time)).square(), LATEST)
+        lag = _table_axis(torch.sub(*ends(time)).abs(), LATEST)
         moved = space - time[..., None] * self._drift if moved is None else moved
         y, x, squared = apart(moved)
-        carried, still = ([_table_axis(part, FARTHEST), lag] for part in (squared, apart(space)[2]))
+        carried, still = ([_table_axis(part.sqrt(), FARTHEST), lag] for part in (squared, apart(space)[2]))
         # One call for all tables, since it shares its threads out by table.
         axes = carried + still * (len(self._tables) - 2) + (carried if self._flow else still)
         grid = torch.stack(axes).unflatten(0, (-1, 2)).permute(0, 2, 3, 1)
@@ -223,13 +224,9 @@ class Kernel:
             main = main - cosine * further.pop()
         for part, size in zip([main, *further], (scale, contrast), strict=False):
             pairs = pairs + part if size is None else pairs.addcmul(part, torch.mul(*ends(size)))
-        index = torch.arange(count, device=position.device)
-        high, low = torch.maximum(index[:, None], index), torch.minimum(index[:, None], index)
-        return pairs.index_select(0, (high * (high + 1) // 2 + low).flatten()).T.unflatten(1, (count, count))
+        return pairs
 
 
-def _table_axis(squared: Tensor, last: float) -> Tensor:
-    """Where the root of `squared` lies along a table, from -1 to 1."""
-    # torch.asinh is not vectorised on the CPU, and this is the fit's hottest line.
-    span = math.asinh(last / NEAR) / 2
-    return (squared.sqrt() + (squared + NEAR**2).sqrt()).log() / span - (math.log(NEAR) / span + 1)
+def _table_axis(distance: Tensor, last: float) -> Tensor:
+    """Where a distance lies along a table, from -1 to 1."""
+    return (distance * (1 / NEAR)).log1p().mul_(2 / math.log1p(last / NEAR)).sub_(1)

@@ -19,6 +19,7 @@ from xspde.prior.continents import contrast_at
 from xspde.prior.lattice import NARROWEST
 from xspde.prior.sparse import Sparse
 from xspde.prior.stationary import Kernel, Stationary, scales
+from xspde.prior.triangles import last_whitened
 from xspde.problem import Floats, Geometry
 from xspde.solvers.evidence import Evidence
 
@@ -108,19 +109,11 @@ class Preconditioner:
             before, after = (paths.flatten(0, 1).index_select(0, row + i).view(*index.shape, 2) for i in (0, 1))
             moved = offset[..., 1:] + before.lerp(after, along - leg)
             contrast = None if near.contrast is None else near.contrast[index]
-            covariance = kernel(offset * size, moved * size[..., 1:], scale[index], contrast)
+            covariance = kernel.pairs(offset * size, moved * size[..., 1:], scale[index], contrast)
             if near.shared:
                 widths, std = near.shared
                 covariance += passes.covariance(offset / widths, std[index])
-            covariance *= used[:, None] & used[:, :, None]
-            diagonal = covariance.diagonal(dim1=1, dim2=2)
-            # The second part covers the rounding of the kernel's tables.
-            diagonal += variance[index] + 3e-6 * diagonal
-            root, failed = torch.linalg.cholesky_ex(covariance)
-            last = torch.zeros_like(diagonal)
-            last[:, -1] = 1
-            row = torch.linalg.solve_triangular(root.mT, last[..., None], upper=True)[..., 0]
-            rows.append(torch.where(failed[:, None] > 0, last * diagonal.rsqrt(), row))
+            rows.append(last_whitened(covariance, variance[index], used))
         entries = torch.cat(rows).flatten()
         self._root = Sparse(near.rows.columns, near.rows.starts, entries)
         self._transposed = Sparse(near.columns.columns, near.columns.starts, entries[near.columns.weights])

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import product
 from typing import Self
 
@@ -14,7 +14,7 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from xspde.prior import levelling
+from xspde.prior import compiled, levelling
 from xspde.prior.flow import flow_matrix
 from xspde.prior.lattice import Lattice
 from xspde.prior.noise import white_noise
@@ -175,8 +175,14 @@ class Reader:
     """The paper's observation operator H for one term, and its transpose."""
 
     def __init__(self, matrix: scipy.sparse.csr_array, amplitude: Tensor, plain: "Reader | None" = None) -> None:
-        self._forward, self._backward = Sparse.of(matrix, amplitude), Sparse.of(matrix.T, amplitude)
-        self._amplitude, self._plain = amplitude[:, None], plain
+        self._matrix, self._amplitude, self._plain = matrix, amplitude, plain
+        rows = Sparse.of(matrix, amplitude)
+        self._weights = torch.from_numpy(matrix.data).to(amplitude) * amplitude[rows.columns % len(amplitude)]
+        self._forward = replace(rows, weights=self._weights)
+
+    @cached_property
+    def _backward(self) -> Sparse:
+        return Sparse.of(self._matrix.T, self._amplitude)
 
     @property
     def plain(self) -> "Reader":
@@ -184,7 +190,12 @@ class Reader:
         return self._plain or self
 
     def __call__(self, state: Tensor) -> Tensor:
-        return self._forward @ (state * self._amplitude).flatten(0, 1)
+        return self._forward @ state.flatten(0, 1)
 
     def transposed(self, values: Tensor) -> Tensor:
-        return (self._backward @ values).unflatten(0, (-1, len(self._amplitude))) * self._amplitude
+        shape, rows = (-1, len(self._amplitude)), self._forward
+        if compiled.serves(values):
+            # Most slots are seen by no observation, so going by the observations is faster.
+            matrix = compiled.arrays(rows.columns, rows.starts, self._weights)
+            return compiled.scatter(matrix, values, self._matrix.shape[1]).unflatten(0, shape)
+        return (self._backward @ values).unflatten(0, shape) * self._amplitude[:, None]
