@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from xspde.fitting.calibration import calibrate, exact_errors, exact_variance, localise, recalibrate, surprise
-from xspde.fitting.episode import Episode, blocks
+from xspde.fitting.episode import Ensemble, Episode, blocks
 from xspde.fitting.learner import VARIANCE_POWER
+from xspde.patches.hardware import side_by_side
 from xspde.solvers.activity import Activity
 from xspde.solvers.network import Network
 from xspde.solvers.neural import Iterate, Trust
@@ -62,17 +63,17 @@ def _rms(values: Tensor) -> float:
 
 
 def run(network: Network, episodes: list[Episode], trust: Trust) -> Outcome:
-    parts, iterates = [], []
-    for episode in episodes:
+    def solve(episode: Episode) -> tuple[Tensor, Iterate]:
         stepper, targets = episode.stepper.trusting(trust), episode.targets
         last, correction = stepper.solve(
             network, episode.first.system, episode.first, episode.tolerance, 2 * episode.limit
         )
         forcing = targets.sample(stepper.vector(stepper.log_forcing(last.theta)))
-        parts.append(torch.stack([targets.errors(last.state), targets.read(correction), forcing]))
-        iterates.append(last)
+        return torch.stack([targets.errors(last.state), targets.read(correction), forcing]), last
+
+    parts, iterates = zip(*side_by_side(solve, episodes), strict=True)
     steered, shift, forcing = torch.cat(parts, 1)
-    return Outcome(steered, shift, forcing, iterates)
+    return Outcome(steered, shift, forcing, list(iterates))
 
 
 def gain(network: Network, episodes: list[Episode], trust: Trust) -> float:
@@ -82,11 +83,13 @@ def gain(network: Network, episodes: list[Episode], trust: Trust) -> float:
 def choose_swirl(network: Network, episodes: list[Episode]) -> float:
     """Whether the field steers itself as a stream function does, in which sense, and how strongly."""
 
+    @cache
     def error(swirl: float) -> float:
         return run(network, episodes, Trust(state=0, swirl=swirl, rounds=1)).error
 
     if all(episode.system.evidence.box.shape[0] < 3 for episode in episodes):
         return 0.0
+    side_by_side(error, [0.0, 1.0])
     return best_swirl(error)
 
 
@@ -160,10 +163,11 @@ def assess(network: Network, episodes: list[Episode], further: list[Episode], sw
     if not pays(baseline, outcome.steered + outcome.shift):
         return Verdict(Trust(0.0, 0.0, 0.0), 1.0, calibrate(folds, before, guess), activity)
 
-    ensembles = [
-        episode.ensemble(episode.system.steered(last.system.main.parameters), last.state)
-        for episode, last in zip(episodes, outcome.iterates, strict=True)
-    ]
+    def members(number: int) -> Ensemble:
+        episode, last = episodes[number], outcome.iterates[number]
+        return episode.ensemble(episode.system.steered(last.system.main.parameters), last.state)
+
+    ensembles = side_by_side(members, range(len(episodes)))
     errors = outcome.steered + outcome.shift
     activity, after = localise(episodes, ensembles, errors, BESIDE_FORCING * bool(kept.forcing))
     before = before if activity else exact_variance(folds)

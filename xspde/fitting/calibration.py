@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from xspde.fitting.episode import Ensemble, Episode, blocks
+from xspde.patches.hardware import side_by_side
 from xspde.solvers.activity import Activity
 
 # How far the stationary fit's own calibration may be out, as a share.
@@ -33,7 +34,7 @@ def exact_errors(episodes: list[Episode]) -> tuple[Tensor, Tensor]:
 
 def exact_variance(episodes: list[Episode]) -> Tensor:
     """The exact solver's posterior variance at all the targets."""
-    return torch.cat([episode.stationary.variance for episode in episodes])
+    return torch.cat(side_by_side(lambda episode: episode.stationary.variance, episodes))
 
 
 def surprise(errors: Tensor, variance: Tensor) -> float:

@@ -1,7 +1,6 @@
 """One window to learn from or to be judged on: observations, values to predict, and the exact solver's first guess."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -158,10 +157,13 @@ class Episode:
         self.floor = system.main.lattice.tensor((floor - targets.value) / solver.scale)
         self.baseline = self.targets.errors(states[0])
         self.warp, self.scale, self.values = solver.warp, solver.scale, system.main.lattice.tensor(targets.value)
+        self._stationary: Ensemble | None = None
 
-    @cached_property
+    @property
     def stationary(self) -> Ensemble:
-        return self.ensemble(self.system, self.first.state)
+        # Before Python 3.12, a cached property would make the threads of all episodes wait for one another.
+        self._stationary = self._stationary or self.ensemble(self.system, self.first.state)
+        return self._stationary
 
     def ensemble(self, system: System, state: Tensor) -> Ensemble:
         """The members of `system`, whose map has this `state` of the main term."""

@@ -8,7 +8,9 @@ from itertools import cycle, islice
 import numpy as np
 
 from xspde.fitting import stations
+from xspde.fitting.calibration import exact_variance
 from xspde.fitting.episode import Episode, Task, make_task, random_window
+from xspde.patches.hardware import side_by_side
 from xspde.problem import Points, Sample, Window
 from xspde.solvers.solver import Solver
 
@@ -21,6 +23,8 @@ FOLDED, MOST_FOLDS = 1000, 3
 # One fold leaves the spread in doubt by a tenth. Up to this many more judge it, while the work of all the folds stays
 # below the second number, in the units of `System.work`. That is some fifteen seconds of one core.
 FURTHER_FOLDS, FOLD_WORK = 7, 5e7
+# This many are solved side by side. It does not follow the cores, so that they do not change the model.
+AT_ONCE = 2
 # A few showers hold most of rain's error, so a field with a floor or a warp is worth this many times the work.
 PATCHY = 3
 
@@ -78,17 +82,26 @@ class Data:
         judged = np.concatenate([task.targets.position for task in self.validation])
         work = sum(episode.stationary.work for episode in episodes)
         most = FOLD_WORK * (PATCHY if solver.warp or solver.floor is not None else 1)
-        cost, folds = work / len(episodes), []
-        for sample, period, shape in islice(cycle(self.foldable), FURTHER_FOLDS):
-            if work + cost > most or not go_on():
-                break
-            task = make_task(sample, random_window(sample, period, shape, rng), {}, solver.unit, rng, judged)
-            if task and stations.few_stations([sample]):
-                task = stations.whole(task)
-            if task:
-                judged = np.concatenate([judged, task.targets.position])
-                folds.append(Episode(solver, task, episodes[0].baseline, judged=True))
-                cost = folds[-1].stationary.work
+        cost, turns = work / len(episodes), islice(cycle(self.foldable), FURTHER_FOLDS)
+
+        def solved(task: Task) -> Episode:
+            fold = Episode(solver, task, episodes[0].baseline, judged=True)
+            exact_variance([fold])
+            return fold
+
+        folds: list[Episode] = []
+        while go_on() and (chosen := list(islice(turns, int(np.clip((most - work) / max(cost, 1), 0, AT_ONCE))))):
+            tasks = []
+            for sample, period, shape in chosen:
+                task = make_task(sample, random_window(sample, period, shape, rng), {}, solver.unit, rng, judged)
+                if task and stations.few_stations([sample]):
+                    task = stations.whole(task)
+                if task:
+                    judged = np.concatenate([judged, task.targets.position])
+                    tasks.append(task)
+            for fold in side_by_side(solved, tasks):
+                folds.append(fold)
+                cost = fold.stationary.work
                 work += cost
         return folds
 

@@ -16,6 +16,7 @@ from xspde.fitting.motion import fast_drift, frame
 from xspde.fitting.prediction import Batch, Prediction, draw_batch, predict
 from xspde.fitting.stations import few_stations
 from xspde.fitting.unknowns import Family, Limits, Unknowns
+from xspde.patches.hardware import side_by_side
 from xspde.prior import passes
 from xspde.prior.stationary import Kernel, Stationary, scales
 from xspde.problem import Floats, Sample
@@ -149,8 +150,8 @@ def fit_stationary(
 
     # A copy of the generator gives both scouts the same targets.
     drift = fast_drift(samples, unit)
-    scouts = [scout(replace(limits, drift=drift), copy.deepcopy(rng))] if drift else []
-    scouts.append(scout(limits, rng))
+    starts = [(replace(limits, drift=drift), copy.deepcopy(rng))] if drift else []
+    scouts = side_by_side(lambda start: scout(*start), [*starts, (limits, rng)])
     unknowns, _ = min(scouts, key=lambda found: score(*found)[1]) if drift else scouts[0]
     metric = tuple(np.clip(scales(unknowns.frozen().main), (1, 2), (30, 60)))
     limits = replace(limits, drift=frame(unknowns.frozen().drift, metric[1]))
@@ -159,18 +160,21 @@ def fit_stationary(
     split = int(len(batch) * HELD_OUT)
     held_out, training = batch[:split], batch[split:]
     limits = replace(limits, error=score(unknowns, held_out)[1], length=metric[1])
-    candidates = [unknowns.as_family(family, limits) for family in families]
-    for candidate in candidates:
+
+    def tried(candidate: Unknowns) -> tuple[tuple[float, float, float], Unknowns]:
         descend(candidate, training, round(effort * CHOOSING[1]), 0.2)
-    (least, error, _), best = min(((score(c, held_out), c) for c in candidates), key=lambda pair: pair[0])
+        return score(candidate, held_out), candidate
+
+    candidates = [unknowns.as_family(family, limits) for family in families]
+    (least, error, _), best = min(side_by_side(tried, candidates), key=lambda pair: pair[0])
     if limits.coastal:
-        plain = unknowns.as_family(best.family, limits).without("coastal")
-        descend(plain, training, round(effort * CHOOSING[1]), 0.2)
-        best = plain if score(plain, held_out)[0] < least + COASTAL_MARGIN else best
+        (without, *_), plain = tried(unknowns.as_family(best.family, limits).without("coastal"))
+        best = plain if without < least + COASTAL_MARGIN else best
     if flows and (flow := best.as_flow(families[-1])):
         descend(flow, training, round(effort * CHOOSING[1]), 0.2)
         # A wrong choice is dear, so all the problems judge it, and a hastier fit must show more.
-        best = flow if score(flow, batch)[0] < score(best, batch)[0] - FLOW_MARGIN / effort else best
+        flowing, plainly = side_by_side(lambda candidate: score(candidate, batch)[0], [flow, best])
+        best = flow if flowing < plainly - FLOW_MARGIN / effort else best
     # Shared noise slows the solver, and below the white noise it changes no map.
     if limits.passes and best.pass_noise()[0] < best.noise().min():
         best = best.without("passes")

@@ -18,6 +18,7 @@ from xspde.fitting.options import FitOptions, Report
 from xspde.fitting.paper import train_paper
 from xspde.fitting.tails import choose_warp, warped
 from xspde.fitting.training import train
+from xspde.patches.hardware import side_by_side
 from xspde.prior.passes import on_passes
 from xspde.prior.warp import Warp
 from xspde.problem import Points, Sample, Window
@@ -147,7 +148,7 @@ def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None) -> tuple
         data = Data.split(usable, noise, solver, np.random.default_rng([options.seed, 1]), not budget.limited)
         if options.network == "paper":
             return train_paper(solver, report, data, options.seed, like, budget, saving)
-        episodes = [Episode(solver, task, like, judged=True) for task in data.validation]
+        episodes = side_by_side(lambda task: Episode(solver, task, like, judged=True), data.validation)
         if not episodes:
             return solver, report
         if options.method != "exact":

@@ -2,13 +2,21 @@
 
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
 
+import dask.threaded
 import torch
 from dask.utils import format_bytes
 from distributed import get_worker
 from distributed.system import MEMORY_LIMIT
+
+from xspde.solvers.device import computing
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # The solver's peak memory for each cell: for the map, and while it draws a batch of members.
 MAP_BYTES, MEMBER_BYTES = 400, 1000
@@ -48,6 +56,23 @@ torch_threads = _ThreadCount()
 def cores() -> int:
     """The cores for one call: torch's count, which follows `OMP_NUM_THREADS` and `torch.set_num_threads`."""
     return torch.get_num_threads()
+
+
+def side_by_side(work: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None) -> list[Result]:
+    """`work` for each item, sharing the `threads`, by default all cores. That uses them better than torch does within
+    one solve, most of which runs on one core."""
+    items, threads = list(items), threads or cores()
+    at_once = min(threads, len(items))
+    if at_once < 2:
+        return [work(item) for item in items]
+
+    def job(item: Item) -> Result:
+        with torch_threads(threads // at_once), computing():
+            return work(item)
+
+    graph = {f"job-{number}": (partial(job, item),) for number, item in enumerate(items)}
+    # The user's progress bars are for the user's graphs.
+    return list(dask.threaded.get(graph, list(graph), num_workers=at_once, callbacks=[]))
 
 
 def worker_name() -> str | None:

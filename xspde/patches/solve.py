@@ -1,16 +1,13 @@
 """The task that solves one patch, and the one that blends the patches' pieces into a chunk."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 from numpy.typing import NDArray
 
-from xspde.patches.hardware import pick_device, torch_threads, worker_name
+from xspde.patches.hardware import pick_device, side_by_side, torch_threads, worker_name
 from xspde.patches.layout import Patch
 from xspde.patches.routing import Observed
 from xspde.problem import PARAMETER_FIELDS, Floats, Geometry, Points
@@ -81,7 +78,7 @@ def solve(
         for layer, member in enumerate(members, first):
             pieces.put(layer, "members", member)
 
-    _run([partial(draw, first) for first in range(0, len(request.members), BATCH)], threads)
+    side_by_side(draw, range(0, len(request.members), BATCH), threads)
     return list(pieces.arrays)
 
 
@@ -128,12 +125,3 @@ def _at_steps(field: Floats, steps: Floats) -> Floats:
         return field
     before, share = np.floor(steps).astype(int), (steps % 1)[:, None, None]
     return (1 - share) * field[before] + share * field[np.ceil(steps).astype(int)]
-
-
-def _run(jobs: list[Callable[[], None]], threads: int) -> None:
-    """Batches side by side on one thread each use the cores better than torch does within a batch."""
-    if min(threads, len(jobs)) > 1:
-        dask.compute(*(dask.delayed(job)() for job in jobs), scheduler="threads", num_workers=threads)
-    else:
-        for job in jobs:
-            job()
