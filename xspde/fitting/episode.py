@@ -19,10 +19,10 @@ from xspde.solvers.solver import TOLERANCE, Solver
 from xspde.solvers.term import Reader
 
 MOST_TARGETS = 20_000
-# Learning can do with a solve that stopped short.
-LIMIT = 30
-# Judging cannot: a rough solve moves the error by more than the network's gain may be, and overstates the spread.
-# It solves to twice the map's tolerance, with this many times the iterations.
+# The most iterations of a solve to learn from. A steered one on a swath takes 40 to 90.
+LIMIT = 100
+# A rough solve moves the error by more than the network's gain may be, and overstates the spread. So judging solves to
+# twice the map's tolerance, with this many times the iterations.
 JUDGED, PATIENCE = 2 * TOLERANCE, 3
 # Errors within a block of this many steps and lattice cells count as one piece of evidence.
 BLOCK = (3, 12, 12)

@@ -18,7 +18,7 @@ NLL_WEIGHT = 0.25
 # The posterior variance grows about as this power of τ: as its square in a gap, and more slowly near observations.
 VARIANCE_POWER = 1.6
 # The adjoint solve must cancel most of its right-hand side, so it runs to this share of it, or this many iterations.
-ADJOINT = (0.005, 18)
+ADJOINT = (0.005, 36)
 # Solves cost ten times what the network does, so eager episodes are kept and learned from again without them.
 REMEMBERED = 40
 # A solve that ends this many tolerances short ends its episode.

@@ -23,6 +23,19 @@ DEFAULT_EPISODES = {False: 2, True: 10}
 # Learning rates, as a share of those that trained the shipped weights. Observations teach less, and more noisily.
 PACE = {False: 0.15, True: 0.4}
 VALIDATE_EVERY, PATIENCE = 25, 8
+# At the full rate the weights jitter by more than they gain, and training would stop before the schedule calms them.
+# So from this many validations without a new best, each one lowers the rate for good by that factor.
+STALLED, COOLING = 3, 0.6
+
+
+def staleness(scores: list[float]) -> list[int]:
+    """For each validation, how many have passed since the best so far."""
+    return [number - int(np.argmin(scores[: number + 1])) for number in range(len(scores))]
+
+
+def cooling(scores: list[float]) -> float:
+    """The share of the full learning rate that is left after validations with these scores."""
+    return COOLING ** sum(stale >= STALLED for stale in staleness(scores))
 
 
 def train(
@@ -68,12 +81,13 @@ def train(
     budget.reserve(1.2 * budget.spent())
     budget.stage("network", 1.0, None if budget.limited else planned)
     for number in itertools.count(state["episode"]) if budget.limited else range(state["episode"], planned):
-        stale = len(history) - 1 - int(np.argmin([row[2] for row in history] or [0]))
-        if not budget.tick() or stale >= PATIENCE:
+        scores = [row[2] for row in history]
+        if not budget.tick() or max(staleness(scores), default=0) >= PATIENCE:
             break
         task = data.draw(training_shape(solver), solver.unit, np.random.default_rng([seed, number]))
         if task is not None:
-            learner.pace(PACE[supervised] * schedule(budget.used() if budget.limited else (number + 0.5) / planned))
+            progress = budget.used() if budget.limited else (number + 0.5) / planned
+            learner.pace(PACE[supervised] * min(schedule(progress), cooling(scores)))
             losses.append(learner.learn(Episode(solver, task, like), trust, spread=supervised and number % 2 == 0) ** 2)
         state["episode"] = number + 1
         if validates and losses and state["episode"] % VALIDATE_EVERY == 0:

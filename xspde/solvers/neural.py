@@ -86,16 +86,9 @@ class Stepper:
         self._correction = CORRECTION * error * share
 
         self.others = torch.zeros(term.steps, *lattice.shape, device=lattice.like.device)
-        rows, columns = np.divmod(lattice.nodes, lattice.shape[1])
-        centres = (np.c_[rows, columns] + 0.5) * lattice.factor - 0.5 + lattice.origin
-        place = scipy.sparse.csr_array(
-            (np.ones(len(rows)), (lattice.nodes, np.arange(len(rows)))), (math.prod(lattice.shape), len(rows))
-        )
         # The other terms add to a flow, and not to its stream function.
-        for other, state in () if prior.main.flow else zip(system.terms[1:], states[1:], strict=True):
-            values = other.at_steps(state[..., 0] * other.amplitude, np.arange(term.steps) + float(term.first))
-            read = Sparse.of(place @ other.lattice.at_points(centres, shore=True), values)
-            self.others += (read @ values.T).T.unflatten(1, lattice.shape)
+        if not prior.main.flow:
+            self._add_others(system, states)
 
         shared = system.evidence.shared
         noise = system.variance + lattice.tensor(shared.variance)[:, None] if shared else system.variance
@@ -105,6 +98,18 @@ class Stepper:
             (10 * self._basins.blur(information, *widths)).log1p() / 2
             for widths in ((0.5, 0), (self._length / 2, 0), (self._length / 2, self._time / 3))
         ]
+
+    def _add_others(self, system: System, states: list[Tensor]) -> None:
+        lattice, times = self.lattice, np.arange(self.term.steps) + float(self.term.first)
+        rows, columns = np.divmod(lattice.nodes, lattice.shape[1])
+        centres = (np.c_[rows, columns] + 0.5) * lattice.factor - 0.5 + lattice.origin
+        place = scipy.sparse.csr_array(
+            (np.ones(len(rows)), (lattice.nodes, np.arange(len(rows)))), (math.prod(lattice.shape), len(rows))
+        )
+        for other, state in zip(system.terms[1:], states[1:], strict=True):
+            values = other.at_steps(state[..., 0] * other.amplitude, times)
+            read = Sparse.of(place @ other.lattice.at_points(centres, shore=True), values)
+            self.others += (read @ values.T).T.unflatten(1, lattice.shape)
 
     def trusting(self, trust: Trust) -> "Stepper":
         other = copy.copy(self)
