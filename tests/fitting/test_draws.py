@@ -5,23 +5,25 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from data.made_up import rescaled
 from solvers.problems import MAIN, OTHERS, patch, solver_of
 
 import xspde
 from xspde import tutorial
 from xspde.fitting import moments
 from xspde.fitting.moments import Moments
-from xspde.prior.stationary import Kernel, Stationary
+from xspde.fitting.options import Report
+from xspde.prior.stationary import Component, Kernel, Stationary
 from xspde.problem import Points, Sample
 from xspde.solvers.neural import Trust
 
 
-def assert_alike(draws, truth):
+def assert_alike(draws, truth, apart=1.0):
     assert float(draws.var()) == pytest.approx(float(truth.var()), rel=0.3)
     assert float(draws.var("time").mean()) == pytest.approx(float(truth.var("time").mean()), rel=0.3)
     for dim in truth.dims:
         assert float((draws.diff(dim) ** 2).mean()) == pytest.approx(float((truth.diff(dim) ** 2).mean()), rel=0.3)
-    assert float((draws - truth).var("time").mean()) > float(truth.var("time").mean())
+    assert float((draws - truth).var("time").mean()) > apart * float(truth.var("time").mean())
 
 
 def test_the_moments_are_what_dense_draws_from_the_kernel_measure():
@@ -81,3 +83,13 @@ def test_a_constant_field_gives_finite_draws():
     np.testing.assert_allclose(
         xspde.simulate(truth, 2, model=xspde.fit(truth, method="exact"), conditional=False), 3, 1e-5
     )
+
+
+def test_draws_of_a_record_in_several_patches_count_its_slow_changes_once():
+    slow = Component(2.0, 0.05, 3.0, 30.0, order=2, factor=2, stride=2)
+    report, grid = Report("exact", False, 0, 0.3), tutorial.drifting(480, 8)
+    model = rescaled(xspde.Model(solver_of(MAIN, slow), report, "", "", 1.0, (1.0, 1.0)), grid)
+    truth = grid.spde.simulate(1, model=model, conditional=False, patch={"time": 480}).isel(realization=0, drop=True)
+    draws = truth.spde.simulate(16, model=model, seed=1, conditional=False, patch={"time": 40})
+    assert float(draws.var("time").mean()) == pytest.approx(float(truth.var("time").mean()), rel=0.15)
+    assert_alike(draws, truth, apart=0.5)

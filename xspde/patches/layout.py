@@ -99,6 +99,11 @@ class Patch:
         return len(t.positions), len(y.positions), len(x.positions)
 
     @property
+    def partial(self) -> bool:
+        """Whether it fades into another patch."""
+        return any(span.weights.min() < 1 for span in self.spans)
+
+    @property
     def parts(self) -> list[tuple[Cut, ...]]:
         """One cut along each axis, for every piece that this patch gives to a chunk."""
         return list(itertools.product(*(span.cuts for span in self.spans)))

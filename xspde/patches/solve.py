@@ -74,7 +74,7 @@ def solve(
     def draw(first: int) -> None:
         with torch_threads(1):
             batch = request.members[first : first + BATCH]
-            members = posterior.members(batch, seed=request.seed, conditional=request.conditional, stream=stream)
+            members = posterior.members(batch, request.seed, request.conditional, stream, patch.partial)
         for layer, member in enumerate(members, first):
             pieces.put(layer, "members", member)
 

@@ -88,28 +88,37 @@ class Posterior:
     def _conditioned(self, noise: list[Tensor], errors: Tensor) -> list[Tensor]:
         return self.system.departures(noise, errors, MEMBER_TOLERANCE * self.tolerance)
 
-    def _draws(self, group: int, seed: int, stream: int) -> Tensor:
+    def _draws(self, group: int, seed: int, stream: int, partial: bool) -> Tensor:
         """The moving terms drawn afresh, on top of the static background as the observations have it."""
         system, window = self.system, self.window
         pairs = list(zip(system.terms, self.states, strict=True))
         keys = _keys(group, stream)
         states = [term.spde.draw(term.noise(seed, keys)) if term.component.order else state for term, state in pairs]
+        fields = system.on_window(states, window)
         # The moving terms hold a part of the map's mean, such as that of a wet spell, which fresh ones would lose.
-        moving = system.on_window([state * bool(term.component.order) for term, state in pairs], window)[0].mean(0)
-        kept = system.evidence.basin_means(moving.cpu().numpy(), window)
-        return system.on_window(states, window).add_(system.main.lattice.tensor(kept))
+        if partial and len(system.values):
+            # The patches' means already vary as the record does, so the draws' own would count its seasons twice.
+            missing = system.on_window(self.states, window).mean(1) - fields.mean(1)
+        else:
+            missing = system.on_window([state * bool(term.component.order) for term, state in pairs], window).mean(1)
+        kept = np.stack([system.evidence.basin_means(image, window) for image in missing.cpu().numpy()])
+        return fields.add_(system.main.lattice.tensor(kept[:, None]))
 
     @computing()
-    def members(self, which: range, seed: int = 0, conditional: bool = True, stream: int = 0) -> Floats:
-        """Members number `which`, as x* + (x_s - x_s*), or draws from the prior. Each `stream` has its own noise."""
+    def members(
+        self, which: range, seed: int = 0, conditional: bool = True, stream: int = 0, partial: bool = False
+    ) -> Floats:
+        """Members number `which`, as x* + (x_s - x_s*), or draws from the prior. Each `stream` has its own noise.
+        A `partial` window is one of several that make up the record."""
         out = np.empty((len(which), *self.window.shape))
         mean = self._map()
         numbers = np.asarray(which)
         # Always the same whole groups, so that a member's rounding does not depend on how many are asked for.
         for group in np.unique(numbers // GROUP).tolist():
-            fields = (
-                self._departures(group, seed, stream).add_(mean) if conditional else self._draws(group, seed, stream)
-            )
+            if conditional:
+                fields = self._departures(group, seed, stream).add_(mean)
+            else:
+                fields = self._draws(group, seed, stream, partial)
             for place in np.flatnonzero(numbers // GROUP == group):
                 out[place] = self._in_units(fields[numbers[place] % GROUP], conditional)
         return out
