@@ -15,7 +15,10 @@ from xspde.problem import Geometry, Points, Sample, Window
 from xspde.solvers.device import prototype
 from xspde.solvers.neural import Trust
 from xspde.solvers.solver import Solver
-from xspde.tutorial import corpus, patterns
+from xspde.tutorial import corpus, fields, patterns
+
+# This share of the episodes of these kinds lie on a relief, of between so many times the main component's size.
+ON_RELIEF, PASSIVE, RELIEF = 0.5, ("tracer", "smooth", "rough", "weather"), (1, 15)
 
 
 def pattern(kind, shape, rng):
@@ -50,6 +53,17 @@ def mirrored(sample, solver, rng):
     )
     components = replace(prior.main, flow=flow), *prior.components[1:]
     return sample, replace(solver, prior=Stationary(components, stretch, skew, (north, east))), float(sense)
+
+
+def relief(shape, main, rng):
+    """A steep static map on the `main` component's lattice, at times with edges like a coast's.
+
+    Temperatures mostly lie on one, whose slopes the network must not take for fronts. It counts as known, so it changes
+    what the network sees and none of the errors.
+    """
+    hills = fields.still(shape, rng, fields.log_uniform(rng, 20, 60) / main.factor, rng.uniform(1, 2.5))
+    edges = max(rng.uniform(-0.3, 0.3), 0) * np.tanh(4 * fields.still(shape, rng, 20 / main.factor))
+    return main.std * fields.log_uniform(rng, *RELIEF) * (hills + edges)
 
 
 def prepare(scene, rng):
@@ -96,5 +110,8 @@ class Curriculum:
         window = random_window(sample, sample.window, training_shape(solver), rng)
         if task := make_task(sample, window, noise, solver.unit, rng):
             episode = Episode(solver, task, prototype("cpu"))
+            if kind in PASSIVE and rng.random() < ON_RELIEF:
+                lattice = episode.stepper.lattice
+                episode.stepper.others += lattice.tensor(relief(lattice.shape, solver.prior.main, rng))
             ratio = learner.learn(episode, Trust(swirl=sense * swirl), spread=number % 2 == 0, eager=eager)
             print(f"{self.seed}/{number}: {kind} {which}, {ratio:.3f} of the exact solver's error", flush=True)
