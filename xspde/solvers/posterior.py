@@ -98,7 +98,7 @@ class Posterior:
         # The moving terms hold a part of the map's mean, such as that of a wet spell, which fresh ones would lose.
         if partial and len(system.values):
             # The patches' means already vary as the record does, so the draws' own would count its seasons twice.
-            missing = system.on_window(self.states, window).mean(1) - fields.mean(1)
+            missing = self._map().mean(1) - fields.mean(1)
         else:
             missing = system.on_window([state * bool(term.component.order) for term, state in pairs], window).mean(1)
         kept = np.stack([system.evidence.basin_means(image, window) for image in missing.cpu().numpy()])
