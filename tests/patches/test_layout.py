@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from xspde.patches.layout import PATCH_CELLS, Axis, choose_core
+from xspde.patches.layout import PATCH_CELLS, Axis, Layout, choose_core
+from xspde.problem import Geometry
 
 
 def blend(axis, values):
@@ -34,6 +35,14 @@ def test_a_periodic_seam_is_blended_even_in_one_patch():
     (span,) = Axis.lay(np.arange(36), 36, 6, periodic=True).spans
     assert span.stop == 42
     assert span.weights[0] < 0.05 and span.weights[-1] < 0.05
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize(("core", "partial"), [((20, 9, 36), False), ((10, 9, 36), True), ((20, 9, 18), True)])
+def test_a_patch_is_partial_only_beside_others(periodic, core, partial):
+    cell = np.ones((9, 36))
+    layout = Layout.lay(np.arange(20), Geometry(1.0, cell, cell, cell > 0, periodic=periodic), core, (4, 6, 6))
+    assert {patch.partial for patch in layout.patches} == {partial}
 
 
 def test_adding_steps_moves_no_earlier_patch():

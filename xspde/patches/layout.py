@@ -84,9 +84,10 @@ class Axis:
 
 @dataclass(frozen=True)
 class Patch:
-    """One box that is solved on its own."""
+    """One box that is solved on its own. A `partial` one is one of several."""
 
     spans: tuple[Span, Span, Span]
+    partial: bool
 
     @property
     def window(self) -> Window:
@@ -97,11 +98,6 @@ class Patch:
     def shape(self) -> Triple:
         t, y, x = self.spans
         return len(t.positions), len(y.positions), len(x.positions)
-
-    @property
-    def partial(self) -> bool:
-        """Whether it fades into another patch."""
-        return any(span.weights.min() < 1 for span in self.spans)
 
     @property
     def parts(self) -> list[tuple[Cut, ...]]:
@@ -135,7 +131,8 @@ class Layout:
     @cached_property
     def patches(self) -> list[Patch]:
         """The patches, with time varying slowest."""
-        return [Patch((t, y, x)) for t, y, x in itertools.product(*(axis.spans for axis in self.axes))]
+        partial = any(len(axis.spans) > 1 for axis in self.axes)
+        return [Patch((t, y, x), partial) for t, y, x in itertools.product(*(axis.spans for axis in self.axes))]
 
     @property
     def largest(self) -> tuple[int, ...]:

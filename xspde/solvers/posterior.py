@@ -88,17 +88,18 @@ class Posterior:
     def _conditioned(self, noise: list[Tensor], errors: Tensor) -> list[Tensor]:
         return self.system.departures(noise, errors, MEMBER_TOLERANCE * self.tolerance)
 
-    def _draws(self, group: int, seed: int, stream: int, partial: bool) -> Tensor:
-        """The moving terms drawn afresh, on top of the static background as the observations have it."""
+    def _draws(self, group: int, seed: int, stream: int, mean: Tensor | None) -> Tensor:
+        """The moving terms drawn afresh, on top of the static background as the observations have it. Given the map's
+        `mean`, each draw has just that over each basin."""
         system, window = self.system, self.window
         pairs = list(zip(system.terms, self.states, strict=True))
         keys = _keys(group, stream)
         states = [term.spde.draw(term.noise(seed, keys)) if term.component.order else state for term, state in pairs]
         fields = system.on_window(states, window)
         # The moving terms hold a part of the map's mean, such as that of a wet spell, which fresh ones would lose.
-        if partial and len(system.values):
+        if mean is not None and len(system.values):
             # The patches' means already vary as the record does, so the draws' own would count its seasons twice.
-            missing = self._map().mean(1) - fields.mean(1)
+            missing = mean.mean(1) - fields.mean(1)
         else:
             missing = system.on_window([state * bool(term.component.order) for term, state in pairs], window).mean(1)
         kept = np.stack([system.evidence.basin_means(image, window) for image in missing.cpu().numpy()])
@@ -118,7 +119,7 @@ class Posterior:
             if conditional:
                 fields = self._departures(group, seed, stream).add_(mean)
             else:
-                fields = self._draws(group, seed, stream, partial)
+                fields = self._draws(group, seed, stream, mean if partial else None)
             for place in np.flatnonzero(numbers // GROUP == group):
                 out[place] = self._in_units(fields[numbers[place] % GROUP], conditional)
         return out
