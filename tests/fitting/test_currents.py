@@ -1,15 +1,27 @@
 import numpy as np
 import pytest
+from scipy.ndimage import zoom
 
 import xspde
 from xspde import tutorial
-from xspde.fitting import likelihood
+from xspde.fitting.likelihood import flow_margin
 from xspde.fitting.unknowns import Family, Limits, Unknowns
+from xspde.prior.stationary import Stationary
+
+
+@pytest.fixture(autouse=True)
+def uncalibrated(monkeypatch):
+    """These tests use no spread, so no folds need judge it."""
+    monkeypatch.setattr("xspde.fitting.folds._set_aside", lambda sample, *_: ([], sample))
+
+
+def fitted(truth):
+    obs = tutorial.clouds(truth, cover=0.85, size=6, noise=0.03 * float(truth.std()))
+    return xspde.fit(truth, obs, method="exact", order=2), obs
 
 
 def mapped(truth):
-    obs = tutorial.clouds(truth, cover=0.85, size=6, noise=0.03 * float(truth.std()))
-    model = xspde.fit(truth, obs, method="exact", order=2)
+    model, obs = fitted(truth)
     return model, float(np.sqrt(((xspde.interpolate(truth, obs, model=model) - truth) ** 2).mean()))
 
 
@@ -19,15 +31,21 @@ def test_a_current_is_mapped_better_through_its_stream_function(monkeypatch):
     assert model.attributes["xspde_flow"] == "y"
     assert "stream function" in repr(model)
     assert xspde.Model.from_bytes(model.to_bytes()).solver.prior == model.solver.prior
-    monkeypatch.setattr(likelihood, "FLOW_MARGIN", np.inf)
+    monkeypatch.setattr(Unknowns, "as_flow", lambda *_: None)
     assert error < 0.98 * mapped(northward)[1]
 
 
-def test_a_field_that_is_only_drawn_out_is_no_flow():
+@pytest.mark.parametrize("times", [1.3, 2.2], ids=["as much as a flow", "more"])
+def test_a_field_that_is_only_drawn_out_is_no_flow(times):
     field = tutorial.drifting(12, 32, velocity=(0.0, 0.0))
-    model, _ = mapped(field.copy(data=field.values.repeat(2, 2)[..., :32]))
-    assert model.solver.prior.stretch > 0.4
+    model = fitted(field.copy(data=zoom(field.values, (1, 1, times))[..., :32]))[0]
+    assert model.solver.prior.stretch > np.log(times) - 0.1
     assert model.attributes["xspde_flow"] == "none"
+
+
+def test_round_eddies_need_less_of_a_gain():
+    rounded, wide, tall = (flow_margin(Stationary((), stretch)) for stretch in (0.1, 0.3, -0.3))
+    assert 0 < rounded < wide == tall
 
 
 @pytest.mark.parametrize(("stretch", "along"), [(0.4, "x"), (-0.4, "y"), (0.05, None)])

@@ -15,7 +15,7 @@ from xspde.fitting.moments import Moments
 from xspde.fitting.motion import fast_drift, frame
 from xspde.fitting.prediction import Batch, Prediction, draw_batch, predict
 from xspde.fitting.stations import few_stations
-from xspde.fitting.unknowns import Family, Limits, Unknowns
+from xspde.fitting.unknowns import DRAWN_OUT, Family, Limits, Unknowns
 from xspde.patches.hardware import side_by_side
 from xspde.prior import passes
 from xspde.prior.stationary import Kernel, Stationary, scales
@@ -37,9 +37,10 @@ NEIGHBOUR_WEIGHT = 1.0
 SLOWER = 3
 # The contrast of land and sea is kept if it lowers the held-out loss by this much.
 COASTAL_MARGIN = 0.03
-# A stream function must lower the loss by this much. Currents gain 0.025 to 0.07, and other drawn-out fields up to
-# 0.025, or more where the data are few.
-FLOW_MARGIN = 0.03
+# A stream function must lower the loss by the first number if its eddies are round, and else by the second. Real
+# currents leave round ones, and gain 0.01 to 0.11. Other drawn-out fields mostly lose, but gain up to 0.015 with round
+# eddies and 0.035 without, or more where the data are few.
+FLOW_MARGINS = 0.01, 0.03
 # A prior is too sure of the data that it was fitted to. On made-up cases the spread had to be widened by the first
 # number, plus the second over the count of independent looks at the field, up to the third.
 FLATTERY = 1.04, 85, 1.35
@@ -119,6 +120,11 @@ def _flattery(samples: list[Sample], length: float) -> float:
     return min(least + excess / looks, most)
 
 
+def flow_margin(flow: Stationary) -> float:
+    """What a stream function must gain to be kept. It is evidence if it alone explains why the field is drawn out."""
+    return FLOW_MARGINS[abs(flow.stretch) >= DRAWN_OUT]
+
+
 def fit_stationary(
     samples: list[Sample],
     unit: float,
@@ -174,7 +180,7 @@ def fit_stationary(
         descend(flow, training, round(effort * CHOOSING[1]), 0.2)
         # A wrong choice is dear, so all the problems judge it, and a hastier fit must show more.
         flowing, plainly = side_by_side(lambda candidate: score(candidate, batch)[0], [flow, best])
-        best = flow if flowing < plainly - FLOW_MARGIN / effort else best
+        best = flow if flowing < plainly - flow_margin(flow.frozen()) / effort else best
     # Shared noise slows the solver, and below the white noise it changes no map.
     if limits.passes and best.pass_noise()[0] < best.noise().min():
         best = best.without("passes")
