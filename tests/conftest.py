@@ -10,6 +10,13 @@ def box(tmp_path):
     return BoxModel(BoxSolver(tmp_path / "solver.log"))
 
 
+@pytest.fixture
+def hasty(monkeypatch):
+    """Every stage of the stationary fit in a few steps, for tests of a fit's course and not of what it finds."""
+    for name, value in {"SCOUTING": (200, 4), "CHOOSING": (600, 10), "POLISHING": 10}.items():
+        monkeypatch.setattr(f"xspde.fitting.likelihood.{name}", value)
+
+
 @pytest.fixture(scope="session")
 def real_model():
     """A real model, fitted once."""

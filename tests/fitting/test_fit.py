@@ -10,13 +10,14 @@ from solvers.problems import patch, sample_of, solver_of
 import xspde
 from xspde import tutorial
 from xspde.fitting import FitOptions, fit_solver, sampling
-from xspde.fitting.assessment import _shares, best_swirl, pays
+from xspde.fitting.assessment import _shares, best_swirl, choose_swirl, pays
 from xspde.fitting.calibration import chance, for_floor
 from xspde.fitting.episode import Episode, Task
 from xspde.fitting.gaps import TARGETS, draw_problems, withhold
 from xspde.fitting.learner import Learner
 from xspde.prior.continents import contrast, contrast_at
 from xspde.prior.stationary import Component
+from xspde.prior.warp import Warp
 from xspde.problem import Geometry, Points, Sample
 from xspde.solvers.solver import Solver
 from xspde.tutorial import patterns
@@ -60,7 +61,7 @@ def test_the_standard_error_matches_the_error_and_the_correction_is_recorded(dri
     assert result.attrs["xspde_correction_kept"] == model.solver.trust.state
 
 
-def test_training_resumes_from_its_checkpoint_and_refuses_anothers(tmp_path, monkeypatch):
+def test_training_resumes_from_its_checkpoint_and_refuses_anothers(hasty, tmp_path, monkeypatch):
     monkeypatch.setattr("xspde.fitting.training.DEFAULT_EPISODES", {True: 2})
     monkeypatch.setattr("xspde.fitting.training.VALIDATE_EVERY", 1)
     truth, path = tutorial.drifting(8, 14), tmp_path / "run.checkpoint"
@@ -83,7 +84,7 @@ def test_training_resumes_from_its_checkpoint_and_refuses_anothers(tmp_path, mon
         (2 * truth).spde.fit(**options)
 
 
-def test_training_stops_early_when_validation_stalls(monkeypatch):
+def test_training_stops_early_when_validation_stalls(hasty, monkeypatch):
     for name, value in {"VALIDATE_EVERY": 1, "PATIENCE": 2, "assessment.gain": lambda *_: 1.0}.items():
         monkeypatch.setattr(f"xspde.fitting.training.{name}", value)
     truth = tutorial.drifting(8, 14)
@@ -99,7 +100,7 @@ def test_a_spent_time_limit_still_gives_a_model_and_no_training():
     assert rms(truth.spde.interpolate(obs, model=model) - truth) < float(truth.std())
 
 
-def test_the_papers_set_up_trains_maps_and_draws(monkeypatch, tmp_path):
+def test_the_papers_set_up_trains_maps_and_draws(hasty, monkeypatch, tmp_path):
     monkeypatch.setattr("xspde.fitting.paper.DEFAULT_STEPS", 2)
     monkeypatch.setattr("xspde.solvers.paper.ITERATIONS", 2)
     truth = tutorial.drifting(8, 10)
@@ -112,7 +113,7 @@ def test_the_papers_set_up_trains_maps_and_draws(monkeypatch, tmp_path):
         obs.spde.fit(network="paper", mask=True)
 
 
-def test_one_seed_gives_one_model_whatever_the_rows_order():
+def test_one_seed_gives_one_model_whatever_the_rows_order(hasty):
     rng = np.random.default_rng(0)
     position = rng.uniform(0, 9, (150, 3))
     sample = sample_of(position, (10, 10, 10), np.sin(position.sum(1) / 3) + 0.1 * rng.standard_normal(150))
@@ -163,19 +164,37 @@ def test_a_correction_is_kept_as_far_as_it_helps():
     assert shares == pytest.approx([0.5, 0], abs=0.03)
 
 
+def swirl_for(error, scatter=0.0):
+    """The swirl under which 100 blocks have this RMSE, while a `scatter` between them favours neither sense."""
+    return best_swirl(lambda swirl: error(swirl) ** 2 + swirl * scatter * np.tile([1, -1], 50))
+
+
 @pytest.mark.parametrize("sense", [1, -1])
 @pytest.mark.parametrize(
     ("bend", "best", "expected"),
     [(0.1, 1.2, 1.2), (0.02, 5, 1.8), (0.1, 0.5, 0.5), (0.1, 0.4, 0.5), (0.1, 0.1, 0), (0.1, 0, 0), (0.005, 0.6, 0)],
 )
 def test_the_swirl_is_found_even_where_a_full_one_gains_nothing(sense, bend, best, expected):
-    found = best_swirl(lambda swirl: 1 + bend * swirl * (swirl - 2 * sense * best))
+    found = swirl_for(lambda swirl: 1 + bend * swirl * (swirl - 2 * sense * best))
     assert found == pytest.approx(sense * expected)
 
 
 def test_a_slight_gain_is_believed_only_in_the_usual_sense():
-    assert best_swirl(lambda swirl: 1 + 0.02 * swirl * (swirl - 2)) == 1
-    assert best_swirl(lambda swirl: 1 + 0.012 * swirl * (swirl + 2)) == 0
+    assert swirl_for(lambda swirl: 1 + 0.02 * swirl * (swirl - 2)) == pytest.approx(1)
+    assert swirl_for(lambda swirl: 1 + 0.012 * swirl * (swirl + 2)) == 0
+
+
+@pytest.mark.parametrize(("best", "scatter", "expected"), [(-1, 0.5, -1), (-1, 1.5, 0), (-0.4, 0.5, 0), (1, 1.5, 1)])
+def test_the_unusual_sense_is_kept_only_beyond_chance(best, scatter, expected):
+    assert swirl_for(lambda swirl: 1 + 0.05 * swirl * (swirl - 2 * best), scatter) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("amount", [{"floor": -2.0}, {"warp": Warp(0.5, 0.0, 1.0)}])
+def test_an_amount_is_never_tried_as_a_stream_function(amount):
+    geometry, window, points = patch()
+    with torch.no_grad():
+        episode = Episode(solver_of(**amount), Task(geometry, window, points[:40], points[40:], True), torch.zeros(()))
+    assert choose_swirl(None, [episode]) == 0
 
 
 @pytest.mark.parametrize(

@@ -97,7 +97,7 @@ def test_a_warp_is_saved_and_follows_a_change_of_units_but_not_of_zero(gauges, t
         xspde.interpolate(grid.assign_attrs(units="K"), obs.assign_attrs(units="K"), model=replace(model, units="degC"))
 
 
-def test_departures_from_a_background_are_not_warped(gauges):
+def test_departures_from_a_background_are_not_warped(hasty, gauges):
     truth, obs, model, _, _ = gauges
     background = 0 * truth.isel(time=0, drop=True)
     with pytest.raises(ValueError, match=r"give it to fit\(\) as well"):

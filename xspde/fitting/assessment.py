@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xspde.fitting.calibration import calibrate, exact_errors, exact_variance, localise, recalibrate, surprise
+from xspde.fitting.calibration import calibrate, chance, exact_errors, exact_variance, localise, recalibrate, surprise
 from xspde.fitting.episode import Ensemble, Episode, blocks
 from xspde.fitting.learner import VARIANCE_POWER
 from xspde.patches.hardware import side_by_side
@@ -30,6 +30,9 @@ BESIDE_FORCING = 0.08
 SWIRL_MARGINS = {1.0: 0.01, -1.0: 0.03}
 # It is also kept if the other sense is worse than none by this share.
 WRONG_SENSE = 0.05
+# The unusual sense must also beat the usual one by this many standard errors. On 13 fields, a true sense mostly won by
+# 2.5 to 3.7, and a false one by up to 1.6.
+CLEARLY = 2.0
 # The bounds of its strength. Beyond the upper one the exact steps slow down more than the map gains.
 WEAK_SWIRL, STRONG_SWIRL = 0.5, 1.8
 
@@ -84,18 +87,25 @@ def choose_swirl(network: Network, episodes: list[Episode]) -> float:
     """Whether the field steers itself as a stream function does, in which sense, and how strongly."""
 
     @cache
-    def error(swirl: float) -> float:
-        return run(network, episodes, Trust(state=0, swirl=swirl, rounds=1)).error
+    def squares(swirl: float) -> np.ndarray:
+        errors = run(network, episodes, Trust(state=0, swirl=swirl, rounds=1)).steered
+        return np.bincount(blocks(episodes), errors.double().square().cpu().numpy())
 
-    if all(episode.system.evidence.box.shape[0] < 3 for episode in episodes):
+    # An amount is no stream function, and the few showers that hold its error can favour a swirl by chance.
+    amount = episodes[0].warp or episodes[0].floor.isfinite().all()
+    if amount or all(episode.system.evidence.box.shape[0] < 3 for episode in episodes):
         return 0.0
-    side_by_side(error, [0.0, 1.0])
-    return best_swirl(error)
+    side_by_side(squares, [0.0, 1.0])
+    return best_swirl(squares)
 
 
-def best_swirl(error: Callable[[float], float]) -> float:
-    """The swirl that a few trials of `error` point to."""
-    error = cache(error)
+def best_swirl(squares: Callable[[float], np.ndarray]) -> float:
+    """The swirl that a few trials point to. `squares` gives the squared errors of independent blocks under one."""
+    swirl = _likeliest_swirl(cache(lambda swirl: math.sqrt(max(squares(swirl).sum(), 1e-24))))
+    return 0.0 if swirl < 0 and chance(squares(1.0) - squares(-1.0)) > CLEARLY**-2 else swirl
+
+
+def _likeliest_swirl(error: Callable[[float], float]) -> float:
     without = error(0.0)
     for sense, margin in SWIRL_MARGINS.items():
         if error(sense) < (1 - margin) * without:
@@ -140,22 +150,21 @@ def pays(baseline: Tensor, errors: Tensor) -> bool:
     return measured < 1 and (measured + expected) / 2 < 1 - LEAST_GAIN
 
 
-def assess(network: Network, episodes: list[Episode], further: list[Episode], swirl: float, guess: float) -> Verdict:
-    """The `further` folds help to calibrate the exact solver, and `guess` is the stationary fit's calibration."""
+def assess(network: Network, episodes: list[Episode], further: list[Episode], trust: Trust, guess: float) -> Verdict:
+    """How much of `trust` to keep. The `further` folds help to calibrate the exact solver, and `guess` is the
+    stationary fit's calibration."""
     baseline, noise = exact_errors(episodes)
     variance, folds = exact_variance(episodes), episodes + further
-    trust = Trust(swirl=swirl)
     outcome = run(network, episodes, trust)
     dynamics, state = _shares(baseline, torch.stack([outcome.steered - baseline, outcome.shift], 1), blocks(episodes))
-    # The network's τ follows slopes that a warp has flattened, and would crowd out the activity, which showers need.
-    forcing = 0.0 if episodes[0].warp else _forcing_share(outcome.steered, variance, noise, outcome.forcing)
+    forcing = trust.forcing and _forcing_share(outcome.steered, variance, noise, outcome.forcing)
     kept = replace(
         trust,
         state=round(float(state), 2),
         dynamics=1.0 if dynamics > NEARLY_ALL else round(float(dynamics), 2),
         forcing=forcing,
     )
-    if (kept.dynamics, kept.forcing) == (1, 1):
+    if replace(kept, state=trust.state) == trust:
         outcome = replace(outcome, shift=outcome.shift * kept.state)
     else:
         outcome = run(network, episodes, kept)

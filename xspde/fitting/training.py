@@ -60,7 +60,9 @@ def train(
         learner.restore(state["learner"])
     else:
         state |= {"swirl": assessment.choose_swirl(network, episodes), "episode": 0, "history": [], "best": None}
-    trust, history, losses = Trust(swirl=state["swirl"]), state["history"], [math.nan]
+    # The network's τ follows slopes that a warp has flattened, and would crowd out the activity, which showers need.
+    trust = Trust(forcing=0.0 if solver.warp else 1.0, swirl=state["swirl"])
+    history, losses = state["history"], [math.nan]
 
     def validate(done: int) -> None:
         score = assessment.gain(network, episodes, trust)
@@ -97,7 +99,7 @@ def train(
     if state["best"] is not None:
         network.load_state_dict(state["best"])
 
-    verdict = assessment.assess(network, episodes, further, trust.swirl, solver.spread)
+    verdict = assessment.assess(network, episodes, further, trust, solver.spread)
     if not validates:
         history.append((learner.steps, float(np.mean(losses or [math.nan])), verdict.gain))
     weights = {name: value.detach().cpu() for name, value in network.state_dict().items()}
