@@ -1,6 +1,6 @@
 """Real files with awkward grids, names and calendars: each is mapped with some values withheld.
 
-To keep the tests quick the files are cropped, and one model, fitted on the storm, serves all but the pole.
+To keep the tests quick the files are cropped, and one model, fitted on the storm, serves them all.
 """
 
 from pathlib import Path
@@ -33,18 +33,13 @@ def rms(difference):
 
 
 def check_filling(model, dataset, name, limit, mask=None):
-    """Hide 15 % of the values. The error there must be under `limit` times the field's spread in space. With no
-    `model`, one is fitted to the other values."""
+    """Hide 15 % of the values. The error there must be under `limit` times the field's spread in space."""
     truth = dataset[name]
     hidden = truth.copy(data=np.random.default_rng(0).random(truth.shape) < 0.15)
     gappy = dataset.assign({name: truth.where(~hidden)})
     # A Dataset's result has a standard error, which costs several maps; only ROMS needs its Dataset.
     caller = gappy if "mask_rho" in gappy else gappy[name]
-    if model is None:
-        model = caller.spde.fit(mask=mask, method="exact", order=1)
-    else:
-        model = rescaled(model, caller, var=name)
-    mapped = xr.merge([caller.spde.interpolate(var=name, mask=mask, model=model)])[name]
+    mapped = xr.merge([caller.spde.interpolate(var=name, mask=mask, model=rescaled(model, caller, var=name))])[name]
     assert mapped.dims == truth.dims
     spread = float(truth.where(mapped.notnull()).std(truth.dims[-2:]).mean())
     assert rms((mapped - truth).where(hidden)) < limit * spread
@@ -93,11 +88,11 @@ def test_one_stereographic_image(model):
         assert check_filling(model, dataset, "data", 0.6).notnull().all()
 
 
-def test_packed_levels_round_the_pole():
+def test_packed_levels_round_the_pole(model):
     dataset = xr.open_dataset(FILES / "ecmwf_packed_int16_global.nc").isel(
         latitude=slice(0, 60, 3), longitude=slice(0, None, 3)
     )
-    assert check_filling(None, dataset, "z", 0.1, mask=True).notnull().all()
+    assert check_filling(model, dataset, "z", 0.1, mask=True).notnull().all()
 
 
 def test_a_storm_with_an_empty_step(model):

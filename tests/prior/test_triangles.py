@@ -3,7 +3,8 @@ import pytest
 import torch
 
 from xspde.prior import compiled
-from xspde.prior.triangles import ends, last_whitened, unpacked
+from xspde.prior.stationary import Component, Kernel, Stationary
+from xspde.prior.triangles import TABLE_ERROR, ends, last_whitened, unpacked
 
 
 def test_pairs_unpack_to_the_outer_product():
@@ -24,5 +25,18 @@ def test_the_last_whitened_row_is_the_dense_one_or_stands_alone(groups, count, a
     found = last_whitened(torch.from_numpy(pairs).float(), torch.from_numpy(noise).float(), torch.from_numpy(used))
 
     whole = matrices * (used[:, None] & used[:, :, None]) + noise[:, None] * np.eye(count)
+    whole += TABLE_ERROR * (whole - noise[:, None]) * np.eye(count)
     np.testing.assert_allclose(found[1:], np.linalg.inv(np.linalg.cholesky(whole[1:]))[:, -1], atol=1e-4)
     np.testing.assert_allclose(found[0], np.eye(count)[-1] / np.sqrt(whole[0, -1, -1]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("flow", [None, "x"])
+def test_no_noiseless_point_stands_alone_under_any_prior(flow):
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        rate, length, colour, spacing = 10 ** rng.uniform([-3, 0, -0.5, 0], [0, 1.5, 1.5, 1.5])
+        prior = Stationary((Component(1.0, rate, length, colour, int(rng.integers(1, 3)), flow=flow),))
+        position = torch.from_numpy(rng.uniform(-1, 1, (30, 31, 3)) * [rng.choice([0, 2]), spacing, spacing]).float()
+        position[..., 0].round_()
+        pairs = Kernel(prior, position).pairs(position)
+        assert last_whitened(pairs, torch.zeros(30, 31), torch.ones(30, 31, dtype=bool))[:, :-1].any(1).all()

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from xspde.prior import compiled
 
+# Reading between the nodes of the kernel's tables lowers a matrix's eigenvalues by up to this share of the variance.
+TABLE_ERROR = 1.5e-4
+
 
 def ends(values: Tensor) -> tuple[Tensor, Tensor]:
     """Values (groups, n) at the row and at the column of each pair."""
@@ -31,8 +34,7 @@ def last_whitened(pairs: Tensor, noise: Tensor, used: Tensor) -> Tensor:
     index = torch.arange(used.shape[1], device=pairs.device)
     on_diagonal = index * (index + 3) // 2
     pairs = pairs * torch.mul(*ends(used.to(pairs)))
-    # The factor covers the rounding of the kernel's tables.
-    pairs[on_diagonal] = pairs[on_diagonal] * (1 + 3e-6) + noise.T
+    pairs[on_diagonal] = pairs[on_diagonal] * (1 + TABLE_ERROR) + noise.T
     alone = (index == index[-1]) * pairs[-1, :, None].rsqrt()
     if compiled.serves(pairs[:, :1]):
         rows = compiled.last_whitened(pairs, len(index))

@@ -33,6 +33,9 @@ SPAN = 5
 SIGHTINGS = 9
 # Neighbours are sought upstream and downstream if one step's drift exceeds this share of the correlation length.
 CARRIED = 0.25
+# In that search, a correlation time counts as this many lengths. With less, a slow field's neighbours can all lie at
+# one place, and the iterations stall.
+TIME_WEIGHT = 2
 
 
 def predecessors(scaled: Floats, count: int) -> NDArray[np.integer]:
@@ -75,7 +78,7 @@ class Neighbourhoods:
         size[:, 1:] = np.maximum(size[:, 1:], NARROWEST * size[:, :0:-1])
         order = np.random.default_rng(0).permutation(len(position))
         drift = np.array([0, *prior.drift]) * (math.hypot(*prior.drift) > CARRIED * length)
-        scaled = (position * np.median(size, 0) - position[:, :1] * drift) / [time, length, length]
+        scaled = (position * np.median(size, 0) - position[:, :1] * drift) / [time / TIME_WEIGHT, length, length]
         found = predecessors(scaled[order], NEIGHBOURS)
         index = np.empty_like(found)
         index[order] = order[np.where(found < 0, found[:, -1:], found)]
