@@ -4,7 +4,7 @@ from PIL import Image
 from xspde import demo, tutorial
 
 
-def test_the_demo_prints_the_error_of_the_map_that_it_writes(tmp_path, capsys):
+def test_the_demo_prints_the_error_of_the_map_that_it_writes(hasty, tmp_path, capsys):
     demo.run(tmp_path / "new", days=16, size=24)
     truth, written = tutorial.jet(16, 24), xr.load_dataset(tmp_path / "new/demo.nc")
     error = float(((written.ssh - truth) ** 2).mean() ** 0.5)

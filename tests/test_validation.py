@@ -68,7 +68,7 @@ def test_fill_values_do_not_enter_the_scores(truth, tracks, model):
     assert scores.rmse < truth.std()
 
 
-def test_with_no_model_it_fits_one_and_leaves_none_behind(truth):
+def test_with_no_model_it_fits_one_and_leaves_none_behind(hasty, truth):
     cloudy = tutorial.clouds(truth[:8], cover=0.4, size=5, noise=0.05).to_dataset()
     scores = cloudy.spde.cross_validate(method="exact", order=2, folds=2, mask=True)
     assert scores.rmse < 0.5 * truth.std()

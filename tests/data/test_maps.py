@@ -180,7 +180,7 @@ def test_an_observation_with_a_large_error_counts_for_little(model, reference):
 
 
 @pytest.mark.parametrize(("offset", "scale"), [(1e6, 1), (0, 1e-9), (7, 0)])
-def test_huge_tiny_and_constant_fields(offset, scale):
+def test_huge_tiny_and_constant_fields(hasty, offset, scale):
     obs = ROWS.assign(ssh=offset + scale * ROWS.ssh)
     mapped = FIELD.spde.interpolate(obs, model=FIELD.spde.fit(obs, method="exact", alpha=2, order=2))
     assert rms(mapped - offset - scale * FIELD) <= (0.2 * scale * FIELD.std() or 1e-6)

@@ -78,7 +78,7 @@ def test_draws_keep_each_basins_mean_where_a_moving_component_holds_part_of_it()
         assert draws[basin].mean() == pytest.approx(mapped[basin].mean(), abs=0.1)
 
 
-def test_a_constant_field_gives_finite_draws():
+def test_a_constant_field_gives_finite_draws(hasty):
     truth = 0 * tutorial.drifting(6, 12) + 3
     np.testing.assert_allclose(
         xspde.simulate(truth, 2, model=xspde.fit(truth, method="exact"), conditional=False), 3, 1e-5

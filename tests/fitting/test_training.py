@@ -33,7 +33,7 @@ def test_a_dense_steered_episode_teaches_every_round(monkeypatch):
         return found
 
     monkeypatch.setattr(exact, "conjugate_gradients", counted)
-    geometry, window, points = patch((8, 20, 20), 2500, land=False)
+    geometry, window, points = patch((10, 26, 26), 5000, land=False)
     solver = replace(solver_of(replace(MAIN, rate=0.1, colour=2.0, order=2), error=0.04), noise={"points": 0.01})
     truth = solver.condition(geometry, window, points[:0], 0.0).members(range(1), conditional=False)[0]
     cells = np.rint(points.position)
