@@ -22,7 +22,7 @@ VALIDATION_CELLS, VALIDATION_POINTS = 180_000, 45_000
 FOLDED, MOST_FOLDS = 1000, 3
 # One fold leaves the spread in doubt by a tenth. Up to this many more judge it, while the work of all the folds stays
 # below the second number, in the units of `System.work`. That is some fifteen seconds of one core.
-FURTHER_FOLDS, FOLD_WORK = 7, 5e7
+FURTHER_FOLDS, FOLD_WORK = 7, 4.4e7
 # This many are solved side by side. It does not follow the cores, so that they do not change the model.
 AT_ONCE = 2
 # A few showers hold most of rain's error, so a field with a floor or a warp is worth this many times the work.
