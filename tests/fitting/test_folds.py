@@ -5,7 +5,7 @@ from solvers.problems import sample_of, solver_of
 
 from xspde.fitting import calibration, folds, sampling
 from xspde.fitting.budget import Budget
-from xspde.fitting.episode import Episode
+from xspde.fitting.episode import Episode, blocks
 from xspde.fitting.folds import Data
 from xspde.problem import Points, Sample
 from xspde.tutorial import patterns
@@ -28,9 +28,9 @@ def observed(position, size=1.0):
     return Sample(empty.geometry, empty.window, Points.of(position, value))
 
 
-def judge(sample, go_on=lambda: True):
+def judge(sample, go_on=lambda: True, brief=False):
     rng = np.random.default_rng(0)
-    data = Data.split([sample], {}, SOLVER, rng, brief=False)
+    data = Data.split([sample], {}, SOLVER, rng, brief)
     episodes = [Episode(SOLVER, task, torch.zeros(()), judged=True) for task in data.validation]
     return episodes, data.further(SOLVER, episodes, rng, go_on)
 
@@ -46,13 +46,27 @@ def test_no_observation_is_judged_twice():
     assert len(np.unique(targets, axis=0)) == len(targets) > 4 * len(episodes[0].position)
 
 
-def test_a_further_fold_never_predicts_a_station_from_itself():
-    further = judge(observed(patterns.stations(SHAPE, np.random.default_rng(0), count=110)))[1]
+@pytest.mark.parametrize("brief", [False, True])
+def test_a_further_fold_never_predicts_a_station_from_itself(brief, monkeypatch):
+    monkeypatch.setattr(folds, "FURTHER_FOLDS", 2 if brief else 4)
+    further = judge(observed(patterns.stations(SHAPE, np.random.default_rng(0), count=110)), brief=brief)[1]
     assert len(further) > 3
     for fold in further:
         apart = np.abs(fold.position[:, None, 1:] - fold.system.evidence.position[:, 1:]).max(2)
         assert fold.recurring
         assert apart.min() > 1e-6
+
+
+def test_stations_in_turn_are_judged_further_in_turn_and_each_counts_once(monkeypatch):
+    monkeypatch.setattr(folds, "FURTHER_FOLDS", 1)
+    position = patterns.stations((84, 16, 16), np.random.default_rng(0), count=40)
+    episodes, further = judge(sample_of(position, (84, 16, 16), np.sin(position @ [0.3, 0.4, 0.2])), brief=True)
+    assert {fold.system.evidence.box.shape for fold in further} == {e.system.evidence.box.shape for e in episodes}
+    targets = np.concatenate([episode.position for episode in episodes + further])
+    assert len(np.unique(targets, axis=0)) == len(targets)
+    _, station = np.unique(targets[:, 1:], axis=0, return_inverse=True)
+    assert sum(len(np.unique(fold.position[:, 1:], axis=0)) for fold in episodes + further) > 1.5 * station.max()
+    np.testing.assert_array_equal(blocks(episodes + further), station.ravel())
 
 
 def test_further_folds_keep_within_the_work_and_the_time(monkeypatch):

@@ -145,7 +145,7 @@ class Episode:
         )
         at_sea = task.geometry.sea[task.geometry.index(*cells.T)]
         targets, cells = task.targets[at_sea], cells[at_sea] - evidence.box.start[1:]
-        self.position, self.withheld = targets.position, task.noisy
+        self.position, self.withheld, self.stations = targets.position, task.noisy, task.stations
         self.recurring = task.stations or len(targets) > RECURRING * len(np.unique(self.position[:, 1:], axis=0))
         self._readers = [term.reader(targets.position) for term in system.terms]
         goal = system.main.lattice.tensor((targets.value - level) / solver.scale - evidence.level[tuple(cells.T)])
@@ -182,11 +182,14 @@ class Episode:
 
 
 def blocks(episodes: list[Episode]) -> np.ndarray:
-    """A number for each target, which it shares with those near it."""
+    """A number for each target, which it shares with those near it, or with those of its station if they are few."""
     places = []
     for number, episode in enumerate(episodes):
         position, factor = episode.position, episode.system.main.lattice.factor
-        # A station's errors are much the same at all times.
+        # A station's errors are much the same at all times, and so in all folds.
+        if episode.stations:
+            places.append(np.c_[np.zeros(len(position)), position[:, 1:], np.full(len(position), -1)])
+            continue
         time = np.zeros(len(position)) if episode.recurring else position[:, 0] // BLOCK[0]
         places.append(np.c_[time, position[:, 1:] // np.multiply(BLOCK[1:], factor), np.full(len(position), number)])
     return np.unique(np.concatenate(places), axis=0, return_inverse=True)[1].ravel()

@@ -1,7 +1,7 @@
 """Which of a fit's data are learned from, and which judge the network and the spread."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import cycle, islice
 
@@ -10,6 +10,7 @@ import numpy as np
 from xspde.fitting import stations
 from xspde.fitting.calibration import exact_variance
 from xspde.fitting.episode import Episode, Task, make_task, random_window
+from xspde.fitting.gaps import elsewhere
 from xspde.patches.hardware import side_by_side
 from xspde.problem import Points, Sample, Window
 from xspde.solvers.solver import Solver
@@ -32,12 +33,12 @@ PATCHY = 3
 @dataclass(frozen=True)
 class Data:
     """Samples to learn from, each within a window, and tasks to be judged on. `foldable` has the samples of
-    observations that those came from, with the period and the shape of their windows."""
+    observations that those came from, with the period and the number of cells that a fold may take."""
 
     training: list[tuple[Sample, Window]]
     validation: list[Task]
     noise: dict[str, float]
-    foldable: list[tuple[Sample, Window, tuple[int, int, int]]]
+    foldable: list[tuple[Sample, Window, float]]
 
     @classmethod
     def split(
@@ -63,7 +64,7 @@ class Data:
             if number < 3:
                 tasks, left = _set_aside(sample, judged, cells, noise, solver.unit, rng, brief)
                 if tasks and sample.truth is None and len(sample.points or ()) >= FOLDED:
-                    foldable.append((sample, judged, _fitting_in(judged.shape, cells)))
+                    foldable.append((sample, judged, cells))
                 validation, sample = validation + tasks, left
             training.append((sample, learned))
         return cls(training, validation, noise, foldable)
@@ -79,10 +80,9 @@ class Data:
 
         The network may have learned from them, so they judge the exact solver alone.
         """
-        judged = np.concatenate([task.targets.position for task in self.validation])
         work = sum(episode.stationary.work for episode in episodes)
         most = FOLD_WORK * (PATCHY if solver.warp or solver.floor is not None else 1)
-        cost, turns = work / len(episodes), islice(cycle(self.foldable), FURTHER_FOLDS)
+        cost, tasks = work / len(episodes), self._further_tasks(solver.unit, rng)
 
         def solved(task: Task) -> Episode:
             fold = Episode(solver, task, episodes[0].baseline, judged=True)
@@ -90,20 +90,33 @@ class Data:
             return fold
 
         folds: list[Episode] = []
-        while go_on() and (chosen := list(islice(turns, int(np.clip((most - work) / max(cost, 1), 0, AT_ONCE))))):
-            tasks = []
-            for sample, period, shape in chosen:
-                task = make_task(sample, random_window(sample, period, shape, rng), {}, solver.unit, rng, judged)
-                if task and stations.few_stations([sample]):
-                    task = stations.whole(task)
-                if task:
-                    judged = np.concatenate([judged, task.targets.position])
-                    tasks.append(task)
-            for fold in side_by_side(solved, tasks):
+        while go_on() and (chosen := list(islice(tasks, int(np.clip((most - work) / max(cost, 1), 0, AT_ONCE))))):
+            for fold in side_by_side(solved, chosen):
                 folds.append(fold)
                 cost = fold.stationary.work
                 work += cost
         return folds
+
+    def _further_tasks(self, unit: float, rng: np.random.Generator) -> Iterator[Task]:
+        """Tasks of the validation's own size, so that its cost foretells theirs and no few stations outweigh it."""
+        judged = np.concatenate([task.targets.position for task in self.validation])
+        for sample, period, cells in islice(cycle(self.foldable), FURTHER_FOLDS):
+            shape, few = _fitting_in(period.shape, cells), stations.few_stations([sample])
+            if few and self.validation[0].stations:
+                turns = stations.in_turn(sample, period, shape, _folds_in(shape, cells), unit, rng)
+                tasks = [replace(turn, targets=turn.targets[elsewhere(turn.targets, judged)]) for turn in turns]
+            else:
+                task = make_task(sample, random_window(sample, period, shape, rng), {}, unit, rng, judged)
+                task = stations.whole(task) if task and few else task
+                tasks = [task] if task else []
+            for task in tasks:
+                if len(task.targets):
+                    judged = np.concatenate([judged, task.targets.position])
+                    yield task
+
+
+def _folds_in(shape: tuple[int, int, int], cells: float) -> int:
+    return int(np.clip(cells / math.prod(shape), 1, MOST_FOLDS))
 
 
 def _set_aside(
@@ -120,7 +133,7 @@ def _set_aside(
     observed = sample.points if sample.truth is None else None
 
     def folds(points: Points) -> int:
-        return int(np.clip(cells / math.prod(shape), 1, MOST_FOLDS)) if brief and len(points) >= FOLDED else 1
+        return _folds_in(shape, cells) if brief and len(points) >= FOLDED else 1
 
     if brief and observed and stations.few_stations([sample]):
         turns = stations.in_turn(sample, period, shape, folds(observed), unit, rng)
