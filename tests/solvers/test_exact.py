@@ -114,6 +114,13 @@ def test_the_prior_has_level_variance_at_edges_coasts_and_the_first_step(compone
     np.testing.assert_allclose(variance[5:].sqrt(), 1, atol=0.2)
 
 
+def test_a_moving_component_wider_than_the_grid_keeps_its_variance():
+    wide = Component(1.0, 0.19, 60.0, 60.0, 2, factor=2)
+    term = solver_of(MAIN, wide).system(*patch((10, 24, 24), count=0), 0.0, DOUBLE).terms[1]
+    read = term.reader(np.array([(9.0, 14, 14)]))
+    assert float(read(term.spde.covariance(read.transposed(DOUBLE.new_ones(1, 1))))) ** 0.5 == pytest.approx(1, abs=0.2)
+
+
 @pytest.mark.parametrize(
     ("component", "drift"),
     [

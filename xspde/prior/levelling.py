@@ -32,7 +32,10 @@ def _stand_in(component: Component) -> tuple[float, float, float]:
     """a and b of the spectrum 1 / ((a - ∇²)(b - ∇²)) most like the component's, and its variance in open water."""
     symbol, power = laplacian_symbol(component.factor), waves(component)[0]
     white = ring_areas(component.factor)
-    candidates = torch.logspace(-3, 1, 33, dtype=torch.float64) / component.factor**2
+    # A static map is levelled only on scales up to 30 lattice cells. Beyond, that would flatten its slopes, which are
+    # all that the observations see of it, and cost maps of SST up to 3 %.
+    least = -4 if component.order else -3
+    candidates = torch.logspace(least, 1, 8 * (1 - least) + 1, dtype=torch.float64) / component.factor**2
     a, b = torch.tensor([pair for pair in itertools.combinations(candidates.tolist(), 2) if pair[1] > 1.5 * pair[0]]).T
     proxy = (white / ((a[:, None] + symbol) * (b[:, None] + symbol))).cumsum(1)
     best = (proxy / proxy[:, -1:] - power.cumsum(0) / power.sum()).square().sum(1).argmin()
