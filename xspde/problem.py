@@ -73,6 +73,10 @@ class Geometry:
         height, width = self.shape
         return rows.clip(0, height - 1), columns % width if self.periodic else columns.clip(0, width - 1)
 
+    def cells(self, window: Window) -> tuple[NDArray, ...]:
+        """The index that takes a window's image (y, x) from the grid's."""
+        return np.ix_(*self.index(*(np.arange(window.start[i], window.stop[i]) for i in (1, 2))))
+
     def cell_sizes(self, position: Floats, unit: float) -> Floats:
         """The size (1, dy, dx) of a step and of the cell at each position, with lengths in `unit` metres."""
         at = self.index(*np.rint(position[:, 1:]).astype(int).T)

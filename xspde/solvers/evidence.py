@@ -13,6 +13,7 @@ from xspde.prior.lattice import sea_corners
 from xspde.prior.noise import label_of, normal_for
 from xspde.prior.passes import mixing
 from xspde.problem import Floats, Geometry, Window
+from xspde.solvers.enclosed import cut_off
 
 # Observations this close in time, as a share of a step, and in one lattice cell act as one at their centre.
 TIME_BIN = 0.25
@@ -40,7 +41,8 @@ class Shared:
 @dataclass(frozen=True)
 class Evidence:
     """`value` is the departure from `level` (y, x), the mean of each `basin` in `box`, which holds the window and all
-    the points. `label` stands for each point's place in the whole grid. `variance` is that of the white errors."""
+    the points. `label` stands for each point's place in the whole grid. `variance` is that of the white errors.
+    `enclosed` (y, x) labels the water that has a lent level, and that no observation reaches."""
 
     position: Floats
     value: Floats
@@ -50,12 +52,16 @@ class Evidence:
     level: Floats
     label: NDArray[np.uint64]
     shared: Shared | None
+    enclosed: NDArray[np.integer]
 
     def _cells(self, window: Window) -> tuple[slice, ...]:
         return tuple(slice(window.start[i] - self.box.start[i], window.stop[i] - self.box.start[i]) for i in (1, 2))
 
     def level_on(self, window: Window) -> Floats:
         return self.level[self._cells(window)]
+
+    def enclosed_on(self, window: Window) -> NDArray[np.integer]:
+        return self.enclosed[self._cells(window)]
 
     def basin_means(self, image: Floats, window: Window) -> Floats:
         """An `image` (y, x) of the window, with each basin at its mean."""
@@ -87,7 +93,7 @@ def gather(
     stop = np.ceil(np.vstack([position + 1, [window.stop]]).max(0)).astype(int)
     stop[1:] = np.maximum(stop[1:], start[1:] + 2)
     box = Window(tuple(start.tolist()), tuple(stop.tolist()))
-    covered = np.ix_(*geometry.index(np.arange(start[1], stop[1]), np.arange(start[2], stop[2])))
+    covered = geometry.cells(box)
     sea, basin = geometry.sea[covered], label_basins(geometry.domain[covered])[0]
 
     cells, weights = sea_corners(sea, position[:, 1:] - start[1:])
@@ -116,7 +122,9 @@ def gather(
     if geometry.periodic:
         place[:, 2] = place[:, 2] * width % geometry.shape[1] // width
     level = _levels(basin, home, centres[:, 1:] - start[1:], value)
-    return Evidence(centres, value - level[home], 1 / precision, box, basin, level[basin], label_of(place), shared)
+    enclosed = cut_off(geometry, box, np.isin(basin, home)) if len(home) >= LENDERS[0] else np.zeros_like(basin)
+    value = value - level[home]
+    return Evidence(centres, value, 1 / precision, box, basin, level[basin], label_of(place), shared, enclosed)
 
 
 def _levels(basin: NDArray[np.integer], home: NDArray[np.integer], place: Floats, value: Floats) -> Floats:

@@ -11,6 +11,7 @@ from xspde.prior.compiled import GROUP
 from xspde.problem import PARAMETER_FIELDS, Floats, Window
 from xspde.solvers.activity import Activity, Energies
 from xspde.solvers.device import computing
+from xspde.solvers.enclosed import prior_std
 from xspde.solvers.exact import System
 from xspde.solvers.images import blur
 
@@ -61,13 +62,22 @@ class Posterior:
         randomness = self.system.randomness(ACTIVITY_SEED, _keys(0, 0))
         return self.system.mapped_draws(*randomness, MEMBER_TOLERANCE * self.tolerance)
 
+    def _calibration(self) -> Tensor:
+        """`spread`, and less where enclosed water would otherwise vary more than the fitted or the observed field."""
+        system, like = self.system, self.states[0]
+        enclosed = system.evidence.enclosed_on(self.window)
+        if not enclosed.any():
+            return like.new_tensor(self.spread)
+        excess = prior_std(system.terms, enclosed, self.window) / max(system.evidence.value.std(), 1)
+        return like.new_tensor(1 / excess.clip(1 / self.spread))
+
     def _measure_width(self, probe: tuple[list[Tensor], list[Tensor]] | None = None) -> Tensor:
         system, main = self.system, self.system.main
         if self.activity is None or not len(system.values):
-            return self.states[0].new_tensor(self.spread)
+            return self._calibration()
         draws, maps = probe or self._probe()
         energies = Energies.of(main, self.states[0], maps[0], draws[0])
-        return self.spread * self.activity.variance(energies, lambda v: main.refined(v, self.window)[0]).sqrt()
+        return self._calibration() * self.activity.variance(energies, lambda v: main.refined(v, self.window)[0]).sqrt()
 
     def _values(self, departure: Tensor) -> Floats:
         return self.level + self.scale * (self.system.evidence.level_on(self.window) + departure.cpu().numpy())
