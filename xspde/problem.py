@@ -4,7 +4,7 @@ Every array has the axes (time, y, x), with time ascending and (x, y) right-hand
 of the whole grid, so it is the same number in every patch. Time counts in even steps from the grid's first time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -73,9 +73,9 @@ class Geometry:
         height, width = self.shape
         return rows.clip(0, height - 1), columns % width if self.periodic else columns.clip(0, width - 1)
 
-    def cells(self, window: Window) -> tuple[NDArray, ...]:
-        """The index that takes a window's image (y, x) from the grid's."""
-        return np.ix_(*self.index(*(np.arange(window.start[i], window.stop[i]) for i in (1, 2))))
+    def cells(self, start: Iterable[int], stop: Iterable[int]) -> tuple[NDArray, ...]:
+        """The index of an image's box from `start` (y, x) up to but not including `stop`. It may overhang the grid."""
+        return np.ix_(*self.index(*map(np.arange, start, stop)))
 
     def cell_sizes(self, position: Floats, unit: float) -> Floats:
         """The size (1, dy, dx) of a step and of the cell at each position, with lengths in `unit` metres."""

@@ -34,9 +34,7 @@ class Lattice:
         )
         self.shape = len(self.rows), len(self.columns)
         self.origin = int(self.rows[0]) * factor, int(self.columns[0]) * factor
-        fine = np.ix_(
-            *geometry.index(*(o + np.arange(n * factor) for o, n in zip(self.origin, self.shape, strict=True)))
-        )
+        fine = geometry.cells(self.origin, self.origin + factor * np.array(self.shape))
         self.fine_sea, self._domain = geometry.sea[fine], geometry.domain[fine]
         self.mesh = Mesh.of(self._domain)
         weights = self._domain * (contrast(geometry, fine, unit) if coastal else 1.0)

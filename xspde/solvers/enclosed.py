@@ -18,7 +18,8 @@ OVERHANG = 8 * PADDING[1]
 
 def cut_off(geometry: Geometry, box: Window, observed: NDArray[np.bool_]) -> NDArray[np.integer]:
     """A label (y, x) for the sea in each body of water that holds no `observed` cell of the `box`, and 0 elsewhere."""
-    wider, inner = geometry.cells(box.grow((0, OVERHANG, OVERHANG))), (slice(OVERHANG, -OVERHANG),) * 2
+    grown = box.grow((0, OVERHANG, OVERHANG))
+    wider, inner = geometry.cells(grown.start[1:], grown.stop[1:]), (slice(OVERHANG, -OVERHANG),) * 2
     water = label(geometry.domain[wider])[0][inner]
     return np.where(geometry.sea[wider][inner] & ~np.isin(water, water[observed]), water, 0)
 

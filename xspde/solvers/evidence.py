@@ -93,7 +93,7 @@ def gather(
     stop = np.ceil(np.vstack([position + 1, [window.stop]]).max(0)).astype(int)
     stop[1:] = np.maximum(stop[1:], start[1:] + 2)
     box = Window(tuple(start.tolist()), tuple(stop.tolist()))
-    covered = geometry.cells(box)
+    covered = geometry.cells(start[1:], stop[1:])
     sea, basin = geometry.sea[covered], label_basins(geometry.domain[covered])[0]
 
     cells, weights = sea_corners(sea, position[:, 1:] - start[1:])

@@ -57,7 +57,7 @@ def predecessors(scaled: Floats, count: int) -> NDArray[np.integer]:
 def in_sight(geometry: Geometry, place: Floats, index: NDArray[np.integer]) -> NDArray[np.bool_]:
     """Whether open water joins each place (points, 2) to its neighbours. The kernel is far off where it does not."""
     clear, low = np.ones(index.shape, bool), np.floor(place.min(0)).astype(int)
-    sea = geometry.domain[np.ix_(*geometry.index(*map(np.arange, low, np.ceil(place.max(0)).astype(int) + 1)))]
+    sea = geometry.domain[geometry.cells(low, np.ceil(place.max(0)).astype(int) + 1)]
     if sea.all():
         return clear
     place = (place - low).astype(np.float32)
