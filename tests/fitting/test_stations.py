@@ -1,13 +1,20 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from solvers.problems import sample_of, solver_of
 
+from xspde.fitting import FitOptions, sampling
+from xspde.fitting.budget import Budget
 from xspde.fitting.episode import Episode, blocks
 from xspde.fitting.gaps import withhold
+from xspde.fitting.procedure import stationary_solver
 from xspde.fitting.stations import few_stations, in_turn
+from xspde.prior.stationary import Component
+from xspde.problem import Points
+from xspde.solvers.solver import Solver
 from xspde.tutorial import patterns
 
 
@@ -53,3 +60,23 @@ def test_tracks_and_cloudy_images_are_not_stations():
     assert few_stations([network(0, 30, shape)])
     assert not few_stations([sample_of(patterns.tracks(shape, rng), shape)])
     assert not few_stations([sample_of(patterns.clouds(shape, rng), shape)])
+
+
+@pytest.mark.parametrize("offset", [0, 0.5])
+def test_offsets_of_stations_are_found_and_kept_out_of_the_map(offset):
+    rng, shape = np.random.default_rng(0), (14, 30, 30)
+    sample = network(0, 150, shape)
+    geometry, window, position = sample.geometry, sample.window, sample.points.position
+    truth = solver_of(Component(1.0, 0.3, 4.0, 3.0, 2), drift=(0.0, 0.0))
+    field = truth.condition(geometry, window, sample.points[:0], 0.0).members(range(1))[0]
+    station = np.unique(position[:, 1:], axis=0, return_inverse=True)[1]
+    noise = offset * rng.standard_normal(150)[station] + 0.15 * rng.standard_normal(len(position))
+    points = Points.of(position, sampling.read(field, position) + noise, "stations")
+    options, like = FitOptions(method="exact", order=2), torch.empty(0)
+    found = stationary_solver([replace(sample, points=points)], options, rng, like, Budget(None, False))
+
+    assert found.pooled_noise * found.scale == pytest.approx(math.hypot(offset, 0.15), rel=0.25)
+    assert found.pooled_noise * found.scale * found.lasting**0.5 == pytest.approx(offset, rel=0.25)
+    assert Solver.from_settings(found.settings(), {}).lasting == found.lasting
+    mapped = sampling.read(found.condition(geometry, window, points, 0.0).mean(), position)
+    assert np.std(mapped - (points.value - noise)) < 0.7 * noise.std()

@@ -30,7 +30,7 @@ def dense_posterior(system, window):
         shows.append(term.on_window(basis, window).flatten(1).T)
     read, show = torch.cat(reads, 1), torch.cat(shows, 1)
     noise = system.variance[:, 0].diag()
-    if shared := system.evidence.shared:
+    for shared in system.evidence.shared:
         noise += torch.from_numpy((shared.matrix @ shared.matrix.T).toarray())
     weighed = torch.linalg.solve(noise, read)
     gain = torch.linalg.solve(torch.block_diag(*precisions) + read.T @ weighed, show.T).T
@@ -42,7 +42,7 @@ def at_dover(geometry):
     return replace(geometry, latitude=51 + 0.09 * rows, longitude=1.4 + 0.14 * columns)
 
 
-@pytest.fixture(scope="module", params=["plain", "filtered tracks at a coast", "a flow"])
+@pytest.fixture(scope="module", params=["plain", "filtered tracks at a coast", "a flow", "stations beside tracks"])
 def case(request):
     geometry, window, points = patch()
     solver = solver_of(replace(MAIN, flow="y" if request.param == "a flow" else None), *OTHERS, error=0.02)
@@ -50,6 +50,11 @@ def case(request):
         position = np.c_[np.arange(60) // 12 * 0.9 + np.arange(60) * 1e-4, points.position[:, 1:]]
         geometry, points = at_dover(geometry), Points.of(position, points.value, "track")
         solver = replace(solver_of(MAIN, *COASTAL, error=0.02, passes=PassNoise(0.55, 2.0)), noise={"track": 0.6})
+    if request.param == "stations beside tracks":
+        position = np.c_[np.arange(40) // 8, np.tile(points.position[:8, 1:], (5, 1))]
+        track = Points.of(points.position[40:], points.value[40:], "track")
+        points = Points.join([Points.of(position, points.value[:40], "stations"), track])
+        solver = replace(solver, noise={"stations": 0.8, "track": 0.4}, passes=PassNoise(0.3, 2.0), lasting=0.8)
     system = solver.system(geometry, window, points, 0.0, DOUBLE)
     mean, covariance = dense_posterior(system, window)
     sea = np.broadcast_to(geometry.sea, window.shape)

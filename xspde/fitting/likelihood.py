@@ -47,12 +47,16 @@ FLATTERY = 1.04, 85, 1.35
 # Stations tell little of what lies between them. With 35 to 220 of them, drawn from five kinds of gap-free field, the
 # spread had to be wider by this further factor, whatever their number.
 BETWEEN_STATIONS = 1.06
+# Offsets below this share of the map's error are left out. Real networks have 0.25 to 0.6, and stations made up from a
+# gridded field mostly under 0.15.
+LEAST_OFFSET = 0.15
 
 
 @dataclass(frozen=True)
 class StationaryFit:
     """`noise` has a level for each source, `error` is the held-out RMSE, and `gap` a typical wide gap in cells.
-    `spread` is the factor that brings the predicted error to the held-out one."""
+    `spread` is the factor that brings the predicted error to the held-out one. `offsets` is the size of the stations'
+    offsets over their noise."""
 
     prior: Stationary
     noise: tuple[float, ...]
@@ -60,6 +64,7 @@ class StationaryFit:
     gap: float
     spread: float
     passes: passes.PassNoise | None
+    offsets: float
 
 
 @dataclass(frozen=True)
@@ -146,7 +151,7 @@ def fit_stationary(
     score = partial(_score, like=like, loss=loss)
     limits = replace(Limits.of(samples, unit), places=stations or math.inf)
     if moments:
-        limits = replace(limits, passes=False)
+        limits = replace(limits, passes=False, sites=False)
 
     def scout(limits: Limits, rng: np.random.Generator) -> tuple[Unknowns, Batch]:
         unknowns = Unknowns.start(families[0], limits)
@@ -184,6 +189,8 @@ def fit_stationary(
     # Shared noise slows the solver, and below the white noise it changes no map.
     if limits.passes and best.pass_noise()[0] < best.noise().min():
         best = best.without("passes")
+    if limits.sites and best.offsets() * best.noise().max() < LEAST_OFFSET * error:
+        best = best.without("sites")
 
     best = best.on_lattices(error)
     descend(best, training[torch.arange(len(training) - 1, -1, -1)], round(effort * polishing), 0.08)
@@ -191,4 +198,4 @@ def fit_stationary(
     spread = float(np.clip(score(best, batch)[2], 0.5, 2)) * _flattery(samples, metric[1])
     spread *= BETWEEN_STATIONS if stations else 1
     shared = passes.PassNoise(*best.pass_noise().tolist()) if best.limits.passes else None
-    return StationaryFit(best.frozen(), tuple(best.noise().tolist()), error, gap, spread, shared)
+    return StationaryFit(best.frozen(), tuple(best.noise().tolist()), error, gap, spread, shared, best.offsets().item())

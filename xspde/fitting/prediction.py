@@ -10,7 +10,7 @@ from torch import Tensor
 
 from xspde.fitting.gaps import TARGETS, draw_problems
 from xspde.fitting.unknowns import Limits, Unknowns
-from xspde.prior import passes
+from xspde.prior import passes, sites
 from xspde.prior.continents import contrast_at
 from xspde.prior.stationary import Kernel
 from xspde.prior.triangles import ends, unpacked
@@ -21,7 +21,7 @@ from xspde.problem import Sample
 class Batch:
     """Prediction problems as tensors (problems, neighbours + TARGETS). `error` is NaN where the noise is unknown.
     `contrast` is that of land and sea, `land` its share around a point on a pass, and `lag` is the time in the pass
-    noise's memories, NaN off the tracks."""
+    noise's memories, NaN off the tracks. `fixed` points are of stations."""
 
     offset: Tensor
     value: Tensor
@@ -29,6 +29,7 @@ class Batch:
     source: Tensor
     contrast: Tensor
     land: Tensor
+    fixed: Tensor
     lag: Tensor
     used: Tensor
 
@@ -68,7 +69,8 @@ def draw_batch(
         used, value = drawn.index >= 0, points.value - points.value.mean()
         contrast = contrast_at(sample.geometry, points.position, unit) if limits.coastal else np.zeros(len(points))
         land = passes.land_in_view(sample.geometry, points, unit)
-        taken = (v[drawn.index] for v in (points.error, points.source.astype(np.int64), contrast, land))
+        source, fixed = points.source.astype(np.int64), sites.at_sites(points)
+        taken = (v[drawn.index] for v in (points.error, source, contrast, land, fixed))
         offset = drawn.offset * used[..., None]
         lag = np.where(passes.on_passes(points)[drawn.index], offset[..., 0], np.nan) * sample.geometry.step
         columns.append((offset, value[drawn.index] * used, *taken, lag / passes.MEMORY, used))
@@ -89,6 +91,9 @@ def predict(kernel: Kernel, unknowns: Unknowns, batch: Batch, joint: bool = True
         variance, std = variance * growth, std * growth.sqrt()
         scaled = torch.cat([batch.lag.nan_to_num()[..., None], batch.offset[..., 1:] / length], 2)
         covariance = covariance + passes.covariance(scaled, std * batch.lag.isfinite())
+    if unknowns.limits.sites:
+        std = unknowns.offsets().to(noise) * noise[batch.source] * batch.fixed
+        covariance = covariance + sites.covariance(batch.offset[..., 1:], std)
     covariance = unpacked(covariance * torch.mul(*ends(batch.used.to(covariance)))).contiguous()
     covariance = covariance + torch.diag_embed(
         torch.where(batch.used, variance + 3e-6 * covariance[:, -TARGETS, -TARGETS, None], 1)

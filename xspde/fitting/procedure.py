@@ -20,6 +20,7 @@ from xspde.fitting.tails import choose_warp, warped
 from xspde.fitting.training import train
 from xspde.patches.hardware import side_by_side
 from xspde.prior.passes import on_passes
+from xspde.prior.sites import at_sites
 from xspde.prior.warp import Warp
 from xspde.problem import Points, Sample, Window
 from xspde.solvers.device import computing, prototype
@@ -73,7 +74,7 @@ def stationary_solver(
     flows = options.network != "paper" and floor is None
     fit = fit_stationary(scaled, unit, options.families(), rng, like, budget.tick, effort, moments, flows)
     each = np.where(np.isnan(joined.error), np.array(fit.noise)[joined.source], joined.error)
-    growth = np.ones(len(joined))
+    each, growth = each * np.hypot(1, fit.offsets * at_sites(joined)), np.ones(len(joined))
     if fit.passes:
         growth = np.concatenate([fit.passes.growth(sample.geometry, points, unit) for sample, points in parts])
         each = np.hypot(each, fit.passes.std * on_passes(joined))
@@ -84,7 +85,8 @@ def stationary_solver(
     }
     pooled = float(np.sqrt(np.mean(each**2 * growth)))
     step = float(geometry.step)
-    return Solver(fit.prior, unit, step, scale, noise, pooled, fit.error, fit.gap, fit.spread, floor, fit.passes)
+    solver = Solver(fit.prior, unit, step, scale, noise, pooled, fit.error, fit.gap, fit.spread, floor, fit.passes)
+    return replace(solver, lasting=fit.offsets**2 / (1 + fit.offsets**2))
 
 
 def _in_order(points: Points) -> Points:

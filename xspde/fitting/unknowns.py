@@ -11,6 +11,7 @@ from torch import Tensor
 
 from xspde.prior.continents import contrast_at
 from xspde.prior.passes import has_passes
+from xspde.prior.sites import at_sites
 from xspde.prior.stationary import Component, Stationary, flow_gain, scales, wavenumbers, waves
 from xspde.problem import Sample
 
@@ -46,7 +47,7 @@ class Limits:
     """What the data can tell: their extent in cells, their period in steps, and once they are known the map's
     error and the main component's correlation length. `coastal` data feel both land and sea, and `passes` is true
     if some lie on tracks. `cells` is the size of their windows, and `drift` is where the search for one starts.
-    `places` is the number of stations, if they are few."""
+    `places` is the number of stations, if they are few, and with `sites` each station has an offset."""
 
     extent: float
     period: float
@@ -58,6 +59,7 @@ class Limits:
     error: float = 0.03
     length: float = 5.0
     places: float = math.inf
+    sites: bool = False
 
     @classmethod
     def of(cls, samples: list[Sample], unit: float) -> "Limits":
@@ -68,7 +70,8 @@ class Limits:
         contrast = np.concatenate([contrast_at(geometry, position, unit) for geometry, position in some])
         coastal = bool(np.mean(contrast > 0.3) > ASHORE and contrast.std() > VARIED)
         cells = sum(math.prod(sample.window.shape) for sample in samples)
-        return cls(extent, float(period), len(points[0].sources), coastal, any(map(has_passes, points)), cells)
+        passes, sites = any(map(has_passes, points)), any(at_sites(p).any() for p in points)
+        return cls(extent, float(period), len(points[0].sources), coastal, passes, cells, sites=sites)
 
     @property
     def first_guess(self) -> tuple[float, float]:
@@ -122,6 +125,8 @@ class Unknowns:
             ranges["lasting"] = [std(0.15), (broadest, 5 * length, extent)]
         if limits.passes:
             ranges["passes"] = [std(0.08), (0.3, 1.0, max(limits.length / 2, 1)), (0.1, 2.0, 100)]
+        if limits.sites:
+            ranges["sites"] = [(0.05, 1.0, 10)]
         return ranges
 
     @cached_property
@@ -170,7 +175,7 @@ class Unknowns:
         return other._at(values)
 
     def without(self, group: str) -> "Unknowns":
-        """With the "coastal" components or the noise of "passes" left out."""
+        """With the "coastal" components, the noise of "passes" or the offsets of "sites" left out."""
         off: dict[str, Any] = {group: False}
         fewer = replace(self, limits=replace(self.limits, **off))
         kept = torch.tensor([name in fewer._ranges for name, group in self._ranges.items() for _ in group])
@@ -225,6 +230,10 @@ class Unknowns:
     def pass_noise(self) -> Tensor:
         """The fields of `PassNoise`."""
         return self._groups()["passes"]
+
+    def offsets(self) -> Tensor:
+        """The size of the stations' offsets over that of their white noise."""
+        return self._groups()["sites"][0] if self.limits.sites else torch.zeros(())
 
     def penalty(self, problems: int) -> Tensor:
         """A weak pull towards the first guess, which settles whatever few data leave open.

@@ -1,6 +1,7 @@
 """A patch's observations as the solver takes them: at sea, merged where they crowd, and centred basin by basin."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -11,7 +12,6 @@ from scipy.spatial import cKDTree
 
 from xspde.prior.lattice import sea_corners
 from xspde.prior.noise import label_of, normal_for
-from xspde.prior.passes import mixing
 from xspde.problem import Floats, Geometry, Window
 from xspde.solvers.enclosed import cut_off
 
@@ -33,6 +33,13 @@ class Shared:
     label: NDArray[np.uint64]
     widths: Floats
 
+    @classmethod
+    def of(cls, std: Floats, mixing: scipy.sparse.csr_array, label: NDArray[np.uint64], widths: Floats) -> "Shared":
+        """Errors of size `std` (points,), where `mixing` has a row for each point whose size is not zero."""
+        on = np.flatnonzero(std)
+        sizes = scipy.sparse.csr_array((std[on], (on, np.arange(len(on)))), (len(std), len(on)))
+        return cls(sizes @ mixing, label, widths)
+
     @property
     def variance(self) -> Floats:
         return np.asarray(self.matrix.power(2).sum(1))
@@ -51,7 +58,7 @@ class Evidence:
     basin: NDArray[np.integer]
     level: Floats
     label: NDArray[np.uint64]
-    shared: Shared | None
+    shared: tuple[Shared, ...]
     enclosed: NDArray[np.integer]
 
     def _cells(self, window: Window) -> tuple[slice, ...]:
@@ -75,7 +82,7 @@ class Evidence:
             return np.stack([normal_for(label, seed, (*key, *salt)) for key in keys], 1)
 
         errors = np.sqrt(self.variance)[:, None] * white(self.label)
-        return errors + self.shared.matrix @ white(self.shared.label, 0) if self.shared else errors
+        return sum((part.matrix @ white(part.label, 0) for part in self.shared), errors)
 
 
 def gather(
@@ -85,10 +92,9 @@ def gather(
     value: Floats,
     variance: Floats,
     factor: int,
-    passes: tuple[Floats, Floats] | None = None,
+    shared: Sequence[Shared] = (),
 ) -> Evidence:
-    """`value` counts from the level of a patch without observations. `passes` has the size of each point's
-    error that its pass shares, and the correlation scales of those errors."""
+    """`value` counts from the level of a patch without observations. `variance` is that of the white errors."""
     start = np.floor(np.vstack([position, [window.start]]).min(0)).astype(int)
     stop = np.ceil(np.vstack([position + 1, [window.stop]]).max(0)).astype(int)
     stop[1:] = np.maximum(stop[1:], start[1:] + 2)
@@ -110,13 +116,9 @@ def gather(
     precision = np.bincount(group, 1 / variance, len(first))
     *where, value = (np.bincount(group, v / variance, len(first)) / precision for v in (*position.T, value))
 
-    centres, shared = np.stack(where, 1), None
-    if passes is not None and passes[0][at_sea].any():
-        std, widths = passes[0][at_sea], passes[1]
-        on = np.flatnonzero(std)
-        matrix, label = mixing(geometry, position[on], widths)
-        entries = (std / variance / precision[group])[on], (group[on], np.arange(len(on)))
-        shared = Shared(scipy.sparse.csr_array(entries, (len(first), len(on))) @ matrix, label, widths)
+    centres, entries = np.stack(where, 1), (1 / variance / precision[group], (group, np.flatnonzero(at_sea)))
+    merging = scipy.sparse.csr_array(entries, (len(first), len(at_sea)))
+    shared = tuple(replace(part, matrix=matrix) for part in shared if (matrix := merging @ part.matrix).nnz)
 
     home, place = home[first], place[first]
     if geometry.periodic:

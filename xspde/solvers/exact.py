@@ -56,8 +56,7 @@ class System:
             torch.from_numpy(v).to(like)[:, None] for v in (evidence.value, evidence.variance)
         )
         self.work = POINT_WORK * len(position)
-        shared = evidence.shared
-        self._mixing = shared and (Sparse.of(shared.matrix, like), Sparse.of(shared.matrix.T, like))
+        self._mixings = [(Sparse.of(part.matrix, like), Sparse.of(part.matrix.T, like)) for part in evidence.shared]
         if len(position):
             self._near = Neighbourhoods(geometry, evidence, unit, prior, like)
             self._refresh(prior)
@@ -131,7 +130,9 @@ class System:
     def predicted(self, weights: Tensor, states: list[Tensor]) -> Tensor:
         """H x + R w, which is the observations where `weights` and their `states` solve the system."""
         total = self.observe(states).addcmul_(self.variance, weights)
-        return total.add_(self._mixing[0] @ (self._mixing[1] @ weights)) if self._mixing else total
+        for mixing, transposed in self._mixings:
+            total += mixing @ (transposed @ weights)
+        return total
 
     def solve(self, right: Tensor, tolerance: float, limit: int | None = None) -> Tensor:
         """The weights w for each column of observed values."""

@@ -90,8 +90,7 @@ class Stepper:
         if not prior.main.flow:
             self._add_others(system, states)
 
-        shared = system.evidence.shared
-        noise = system.variance + lattice.tensor(shared.variance)[:, None] if shared else system.variance
+        noise = sum((lattice.tensor(part.variance)[:, None] for part in system.evidence.shared), system.variance)
         information = system.readers[0].plain.transposed(error**2 / (noise + 0.1 * error**2))
         information = lattice.image(information[..., 0] / term.amplitude)
         self._coverage = [

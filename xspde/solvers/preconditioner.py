@@ -92,8 +92,9 @@ class Neighbourhoods:
         self.rows, self.columns = Sparse.of(numbered, self.index), Sparse.of(numbered.T, self.index)
         coastal = any(component.coastal for component in prior.components)
         self.contrast = torch.from_numpy(contrast_at(geometry, position, unit)).to(like) if coastal else None
-        shared = evidence.shared
-        self.shared = shared and [torch.from_numpy(v).to(like) for v in (shared.widths, np.sqrt(shared.variance))]
+        self.shared = [
+            [torch.from_numpy(v).to(like) for v in (part.widths, np.sqrt(part.variance))] for part in evidence.shared
+        ]
 
 
 class Preconditioner:
@@ -113,8 +114,7 @@ class Preconditioner:
             moved = offset[..., 1:] + before.lerp(after, along - leg)
             contrast = None if near.contrast is None else near.contrast[index]
             covariance = kernel.pairs(offset * size, moved * size[..., 1:], scale[index], contrast)
-            if near.shared:
-                widths, std = near.shared
+            for widths, std in near.shared:
                 covariance += passes.covariance(offset / widths, std[index])
             rows.append(last_whitened(covariance, variance[index], used))
         entries = torch.cat(rows).flatten()

@@ -12,14 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xspde.prior.passes import PassNoise, on_passes
+from xspde.prior import sites
+from xspde.prior.passes import PassNoise, mixing, on_passes
 from xspde.prior.stationary import Component, Stationary, scales
 from xspde.prior.warp import Warp
 from xspde.problem import Floats, Geometry, Points, Window
 from xspde.solvers import paper
 from xspde.solvers.activity import Activity
 from xspde.solvers.device import computing, prototype
-from xspde.solvers.evidence import gather
+from xspde.solvers.evidence import Shared, gather
 from xspde.solvers.exact import System
 from xspde.solvers.network import Network
 from xspde.solvers.neural import ROUGH, Stepper, Trust
@@ -48,7 +49,8 @@ class Solver:
     `error` is the RMSE on withheld observations, `gap` the width of a typical large gap in cells, and `spread`
     calibrates the members, with `activity` from place to place. `floor` is a value that the field never falls below,
     as ice cover has. With a `warp`, all of this is of the warped field. `passes` is the part of the tracks' noise that
-    neighbours share. Without `weights` the solver is the exact one.
+    neighbours share, and `lasting` is the share of the stations' error variance that is an offset at each site.
+    Without `weights` the solver is the exact one.
     """
 
     prior: Stationary
@@ -67,6 +69,7 @@ class Solver:
     weights: Mapping[str, Tensor] = field(default_factory=dict, repr=False)
     activity: Activity | None = None
     warp: Warp | None = None
+    lasting: float = 0.0
 
     def settings(self) -> dict[str, Any]:
         """All but the weights, in types that JSON holds."""
@@ -128,17 +131,26 @@ class Solver:
         known = np.array([source in self.noise for source in points.sources], bool)[points.source]
         return np.where(known, self.passes.growth(geometry, points, self.unit), 1)
 
+    def _errors(self, geometry: Geometry, points: Points) -> tuple[Floats, list[Shared]]:
+        """The variance of each observation's white error, and the errors that observations share."""
+        growth, position = self._growth(geometry, points), points.position.astype(float)
+        white, shared = self._open_variance(points) * growth, []
+        if self.passes and (on := on_passes(points)).any():
+            part = on * np.minimum(self.passes.std**2 * growth, (1 - WHITEST) * white)
+            widths, white = self.passes.widths(geometry, self.unit), white - part
+            shared.append(Shared.of(np.sqrt(part), *mixing(geometry, position[on], widths), widths))
+        if self.lasting and (on := sites.at_sites(points)).any():
+            part = on * self.lasting * white
+            white = white - part
+            shared.append(Shared.of(np.sqrt(part), *sites.mixing(position[on]), sites.WIDTHS))
+        return white, shared
+
     def system(self, geometry: Geometry, window: Window, points: Points, level: float, like: Tensor) -> System:
         prior = self.prior_for(geometry)
         values = (points.value.astype(float) - level) / self.scale
-        growth = self._growth(geometry, points)
-        variance, passes = self._open_variance(points) * growth, None
-        if self.passes and (on := on_passes(points)).any():
-            shared = self.passes.std**2 * growth
-            white = np.where(on, np.maximum(variance - shared, WHITEST * variance), variance)
-            variance, passes = white, (np.sqrt(variance - white), self.passes.widths(geometry, self.unit))
+        variance, shared = self._errors(geometry, points)
         factor = min(component.factor for component in prior.components)
-        evidence = gather(geometry, window, points.position.astype(float), values, variance, factor, passes)
+        evidence = gather(geometry, window, points.position.astype(float), values, variance, factor, shared)
         return System(prior, geometry, window, evidence, self.unit, like)
 
     def _loaded(self, network: AnyNetwork, like: Tensor) -> AnyNetwork:
