@@ -1,5 +1,6 @@
 """Local optimal interpolation, with its covariance tuned on the truth."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 
@@ -32,17 +33,24 @@ class OptimalInterpolation:
     width: float
     noise: float
 
-    def _tiles(self, points: Points, shape: tuple[int, ...], corners: list[tuple[int, ...]]) -> Floats:
+    def at(self, points: Points, tiles: list[Floats]) -> list[Floats]:
+        """The estimates at each tile's positions (n, 3)."""
         scale, covariance = np.array([self.duration, self.height, self.width]), COVARIANCES[self.covariance]
         position, level = points.position / scale, points.value.mean()
-        tree, field = KDTree(position, balanced_tree=False), np.full(shape, np.nan)
-        for corner in corners:
-            tile = tuple(slice(at, min(at + size, end)) for at, size, end in zip(corner, TILE, shape, strict=True))
-            cells = np.mgrid[tile].reshape(3, -1).T / scale
+        tree, estimates = KDTree(position, balanced_tree=False), []
+        for tile in tiles:
+            cells = tile / scale
             near = tree.query(cells.mean(axis=0), min(NEIGHBOURS, len(points)))[1]
             among = covariance(cdist(position[near], position[near])) + self.noise * np.eye(len(near))
             weights = linalg.cho_solve(linalg.cho_factor(among), points.value[near] - level)
-            field[tile] = (level + covariance(cdist(cells, position[near])) @ weights).reshape(field[tile].shape)
+            estimates.append(level + covariance(cdist(cells, position[near])) @ weights)
+        return estimates
+
+    def _tiles(self, points: Points, shape: tuple[int, ...], corners: list[tuple[int, ...]]) -> Floats:
+        boxes = [tuple(map(slice, corner, np.minimum(np.add(corner, TILE), shape))) for corner in corners]
+        field = np.full(shape, np.nan)
+        for box, values in zip(boxes, self.at(points, [np.mgrid[box].reshape(3, -1).T for box in boxes]), strict=True):
+            field[box] = values.reshape(field[box].shape)
         return field
 
     def map(self, points: Points, shape: tuple[int, ...]) -> Floats:
@@ -52,14 +60,20 @@ class OptimalInterpolation:
     def tuned(cls, points: Points, truth: Floats, rng: np.random.Generator) -> "OptimalInterpolation":
         """The settings with the least error against the truth, on random tiles of it."""
         corners = list(map(tuple, rng.permutation(_corners(truth.shape))[:TUNING_TILES]))
+        return cls.best(lambda trial: float(np.nanmean((trial._tiles(points, truth.shape, corners) - truth) ** 2)))
+
+    @classmethod
+    def best(
+        cls, cost: Callable[["OptimalInterpolation"], float], trials: int = TUNING_TRIALS
+    ) -> "OptimalInterpolation":
+        """The settings with the least `cost`, after that many `trials` of each covariance."""
 
         def error(logarithms: Floats, covariance: str) -> float:
-            field = cls(covariance, *np.exp(logarithms))._tiles(points, truth.shape, corners)
-            return float(np.nanmean((field - truth) ** 2))
+            return cost(cls(covariance, *np.exp(logarithms)))
 
         start = np.log([6.0, 8.0, 8.0, 0.02])
         simplex = start + np.vstack([np.zeros(4), np.diag([0.6, 0.6, 0.6, 1])])
-        options = {"maxfev": TUNING_TRIALS, "initial_simplex": simplex}
+        options = {"maxfev": trials, "initial_simplex": simplex}
         found = {name: optimize.minimize(error, start, (name,), "Nelder-Mead", options=options) for name in COVARIANCES}
         best = min(found, key=lambda name: found[name].fun)
         return cls(best, *np.exp(found[best].x))
