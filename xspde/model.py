@@ -22,7 +22,11 @@ from xspde.prior.stationary import scales, unit_tensor, waves
 from xspde.solvers.solver import Solver
 
 FORMAT_VERSION = 1
-COMPONENTS = ("main", "broad", "background", "local background", "land-sea", "lasting land-sea")
+COMPONENTS = {
+    None: ("main", "broad", "background", "local background"),
+    "coast": ("land-sea", "lasting land-sea"),
+    "height": ("lapse", "lasting lapse"),
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,7 +51,10 @@ class Model:
 
     @property
     def parameters(self) -> xr.Dataset:
-        """The stationary parameters: of each component along `component`, and the noise along `source`."""
+        """The stationary parameters: of each component along `component`, and the noise along `source`.
+
+        A lapse is the field's change over a kilometre of the ground's height.
+        """
         solver, prior = self.solver, self.solver.prior
         main, units = prior.main, self.units or "1"
         times, lengths = np.array([scales(component) for component in prior.components]).T
@@ -55,6 +62,7 @@ class Model:
         yy, xy, xx = (spreading * float(v) for v in unit_tensor(*torch.tensor([prior.stretch, prior.skew])))
         north, east = (d * solver.unit / solver.step for d in prior.drift)
         forcing = main.std / math.sqrt(waves(main, prior.drift)[0].sum()) * solver.scale
+        names = {covariate: iter(group) for covariate, group in COMPONENTS.items()}
         variables = {
             "standard_deviation": ("component", [c.std * solver.scale for c in prior.components], units),
             "correlation_length": ("component", lengths * solver.unit, "m"),
@@ -70,7 +78,7 @@ class Model:
         }
         return xr.Dataset(
             {name: (dims, values, {"units": unit}) for name, (dims, values, unit) in variables.items()},
-            coords={"component": list(COMPONENTS[: len(times)]), "source": list(solver.noise)},
+            coords={"component": [next(names[c.covariate]) for c in prior.components], "source": list(solver.noise)},
             attrs={"alpha": main.alpha, "order": main.order},
         )
 

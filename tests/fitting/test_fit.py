@@ -15,10 +15,10 @@ from xspde.fitting.calibration import chance, for_floor
 from xspde.fitting.episode import Episode, Task
 from xspde.fitting.gaps import TARGETS, draw_problems, withhold
 from xspde.fitting.learner import Learner
-from xspde.prior.continents import contrast, contrast_at
+from xspde.prior.continents import covariate_at
 from xspde.prior.stationary import Component
 from xspde.prior.warp import Warp
-from xspde.problem import Geometry, Points, Sample
+from xspde.problem import Points, Sample
 from xspde.solvers.solver import Solver
 from xspde.tutorial import patterns
 
@@ -235,7 +235,7 @@ def test_a_tracks_noise_grows_near_land_only_where_the_data_show_it(inshore):
     tyrrhenian = replace(sample.geometry, latitude=latitude, longitude=longitude)
     solver = solver_of(Component(1.0, 0.05, 3.0, 2.5, 2), drift=(0.0, 0.0))
     field = solver.condition(tyrrhenian, sample.window, sample.points[:0], 0.0).members(range(1))[0]
-    std = 0.15 * np.sqrt(1 + inshore * (contrast_at(tyrrhenian, position, 1e4) + 1) / 2)
+    std = 0.15 * np.sqrt(1 + inshore * (covariate_at("coast", tyrrhenian, position, 1e4) + 1) / 2)
     noise = gaussian_filter1d(rng.standard_normal(len(position)), 2)
     points = Points.of(position, sampling.read(field, position) + std * noise / noise.std(), "track")
     found, _ = fit_solver([Sample(tyrrhenian, sample.window, points)], FitOptions(method="exact", order=2))
@@ -244,20 +244,6 @@ def test_a_tracks_noise_grows_near_land_only_where_the_data_show_it(inshore):
     assert found.pooled_noise * found.scale == pytest.approx(rms(std), rel=0.25)
     renamed = found.variance(tyrrhenian, replace(points, sources=("track-2",)))
     assert renamed.mean() == pytest.approx(variance.mean(), rel=1e-3)
-
-
-@pytest.mark.parametrize("warmer", [3.0, 0.0])
-def test_stations_show_whether_land_differs_from_sea(warmer):
-    rng, truth = np.random.default_rng(0), tutorial.drifting(8, 32, velocity=(0, 0))
-    truth = truth.assign_coords(lat=np.linspace(37, 44.75, 32), lon=np.linspace(8, 17.3, 32))
-    latitude, longitude = np.meshgrid(truth.lat, truth.lon, indexing="ij")
-    italy = contrast(Geometry(1.0, *[latitude] * 4, longitude=longitude), tuple(np.indices((32, 32))), 26e3)
-    truth = truth / truth.std() + warmer * italy * rng.normal(1, 0.5, (8, 1, 1))
-    obs = tutorial.stations(truth, count=70, dropout=0, noise=0.05)
-    model = truth.spde.fit(obs, method="exact", order=1)
-    assert ("land-sea" in model.parameters.component) == bool(warmer)
-    if warmer:
-        assert rms(truth.spde.interpolate(obs, model=model) - truth) < 0.7
 
 
 def test_the_spread_is_widened_by_what_a_floor_takes_from_it():

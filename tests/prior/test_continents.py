@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from xspde.prior.continents import contrast_at
+from xspde.prior.continents import covariate_at
 from xspde.problem import Geometry
 
 
-def at(latitude, longitude):
+def at(latitude, longitude, name="coast"):
     cell = np.full((2, 2), 1e4)
     degrees = [None if value is None else np.full((2, 2), value) for value in (latitude, longitude)]
-    return contrast_at(Geometry(1.0, cell, cell, cell > 0, *degrees), np.zeros((1, 3)), 1e4)[0]
+    return covariate_at(name, Geometry(1.0, cell, cell, cell > 0, *degrees), np.zeros((1, 3)), 1e4)[0]
 
 
 @pytest.mark.parametrize(
@@ -24,5 +24,15 @@ def test_the_contrast_changes_sign_at_the_straight_coast_of_aquitaine():
     assert offshore < -0.8 and abs(shore) < 0.15 and inland > 0.8
 
 
-def test_a_grid_off_the_globe_has_no_contrast():
-    assert at(None, None) == 0
+@pytest.mark.parametrize(
+    ("latitude", "longitude", "kilometres"),
+    [(33, 88, 5.0), (39.74, -104.9, 1.65), (-20.2, 292.5, 3.7), (-90, 0, 2.8), (52.1, 5.1, 0), (35, -40, 0)],
+    ids=["Tibet", "Denver", "Uyuni", "South Pole", "Utrecht", "Atlantic"],
+)
+def test_the_ground_is_as_high_as_on_earth(latitude, longitude, kilometres):
+    assert at(latitude, longitude, "height") == pytest.approx(kilometres, rel=0.07, abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["coast", "height"])
+def test_a_grid_off_the_globe_has_no_covariates(name):
+    assert at(None, None, name) == 0

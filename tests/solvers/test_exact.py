@@ -6,7 +6,7 @@ import torch
 from scipy.ndimage import map_coordinates
 from solvers.problems import MAIN, OTHERS, patch, solver_of
 
-from xspde.prior.continents import contrast_at
+from xspde.prior.continents import covariates_at
 from xspde.prior.passes import PassNoise
 from xspde.prior.stationary import Component, Kernel
 from xspde.problem import Points
@@ -15,7 +15,8 @@ from xspde.solvers.evidence import _lent
 from xspde.solvers.preconditioner import in_sight
 
 DOUBLE = torch.empty(0, dtype=torch.float64)
-COASTAL = [replace(component, std=2 * component.std, coastal=True) for component in OTHERS]
+COASTAL = [replace(component, std=2 * component.std, covariate="coast") for component in OTHERS]
+LAPSE = replace(OTHERS[1], std=20.0, covariate="height")
 STREAM = Component(1.0, 0.2, 2.5, 1.0, 2, flow="x")
 
 
@@ -119,11 +120,13 @@ def test_the_prior_has_level_variance_at_edges_coasts_and_the_first_step(compone
     np.testing.assert_allclose(variance[5:].sqrt(), 1, atol=0.2)
 
 
-def test_a_moving_component_wider_than_the_grid_keeps_its_variance():
-    wide = Component(1.0, 0.19, 60.0, 60.0, 2, factor=2)
+@pytest.mark.parametrize(("factor", "length", "within"), [(2, 60.0, 0.2), (8, 60.0, 0.06), (8, 20.0, 0.06)])
+def test_a_moving_component_wider_than_the_grid_keeps_its_variance(factor, length, within):
+    wide = Component(1.0, 0.19, length, length, 2, factor=factor)
     term = solver_of(MAIN, wide).system(*patch((10, 24, 24), count=0), 0.0, DOUBLE).terms[1]
     read = term.reader(np.array([(9.0, 14, 14)]))
-    assert float(read(term.spde.covariance(read.transposed(DOUBLE.new_ones(1, 1))))) ** 0.5 == pytest.approx(1, abs=0.2)
+    variance = read(term.spde.covariance(read.transposed(DOUBLE.new_ones(1, 1))))
+    assert float(variance) ** 0.5 == pytest.approx(1, abs=within)
 
 
 @pytest.mark.parametrize(
@@ -150,10 +153,11 @@ def test_what_drifts_in_has_the_priors_variance(component, drift):
         (MAIN, *OTHERS),
         (Component(1.0, 0.15, 4.0, 1.0, 2, factor=2), *OTHERS),
         (MAIN, *COASTAL),
+        (MAIN, LAPSE),
         (STREAM,),
-        (Component(1.0, 0.15, 5.0, 2.0, 2, factor=2, flow="y"), *COASTAL),
+        (Component(1.0, 0.15, 5.0, 2.0, 2, factor=2, flow="y"), *COASTAL, LAPSE),
     ],
-    ids=["rough", "smooth", "coastal", "flow along x", "coarse flow along y"],
+    ids=["rough", "smooth", "coastal", "height", "flow along x", "coarse flow along y"],
 )
 def test_the_kernel_that_is_fitted_is_the_covariance_that_is_solved(components):
     geometry, window, points = patch((8, 40, 40), count=0, land=False)
@@ -163,8 +167,8 @@ def test_the_kernel_that_is_fitted_is_the_covariance_that_is_solved(components):
     for term in solver.system(geometry, window, points, 0.0, DOUBLE).terms:
         read = term.reader(probes)
         solved += read(term.spde.covariance(read.transposed(torch.eye(40).double())))
-    contrast = torch.from_numpy(contrast_at(geometry, probes, solver.unit))
-    fitted = Kernel(solver.prior, DOUBLE)(torch.from_numpy(probes)[None], contrast=contrast[None])[0]
+    covariates = torch.from_numpy(covariates_at(solver.prior.covariates, geometry, probes, solver.unit))
+    fitted = Kernel(solver.prior, DOUBLE)(torch.from_numpy(probes)[None], covariates=covariates[None])[0]
     assert (solved - fitted).abs().max() < 0.1 * fitted[0, 0]
 
 

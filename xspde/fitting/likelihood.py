@@ -35,8 +35,8 @@ NEIGHBOUR_WEIGHT = 1.0
 # A few stations are too few for the squared error, which their worst handful would rule. The likelihood alone fits
 # them, and takes this many times as long to settle.
 SLOWER = 3
-# The contrast of land and sea is kept if it lowers the held-out loss by this much.
-COASTAL_MARGIN = 0.03
+# A covariate is kept if it lowers the held-out loss by this much. On plains, the height gains little but harms less.
+COVARIATE_MARGINS = {"height": 0.01, "coast": 0.03}
 # A stream function must lower the loss by the first number if its eddies are round, and else by the second. Real
 # currents leave round ones, and gain 0.01 to 0.11. Other drawn-out fields mostly lose, but gain up to 0.015 with round
 # eddies and 0.035 without, or more where the data are few.
@@ -178,9 +178,12 @@ def fit_stationary(
 
     candidates = [unknowns.as_family(family, limits) for family in families]
     (least, error, _), best = min(side_by_side(tried, candidates), key=lambda pair: pair[0])
-    if limits.coastal:
-        (without, *_), plain = tried(unknowns.as_family(best.family, limits).without("coastal"))
-        best = plain if without < least + COASTAL_MARGIN else best
+    start = unknowns.as_family(best.family, limits)
+    for name, margin in COVARIATE_MARGINS.items():
+        if name in limits.covariates:
+            (without, *_), plain = tried(start.without(name))
+            if without < least + margin:
+                least, best, start = without, plain, start.without(name)
     if flows and (flow := best.as_flow(families[-1])):
         descend(flow, training, round(effort * CHOOSING[1]), 0.2)
         # A wrong choice is dear, so all the problems judge it, and a hastier fit must show more.

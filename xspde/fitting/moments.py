@@ -13,6 +13,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from xspde.prior.continents import COVARIATES, covariate
 from xspde.prior.stationary import LATEST, Kernel
 from xspde.prior.warp import Warp
 from xspde.problem import Floats, Sample
@@ -35,10 +36,11 @@ DIFFERENCES, AXES = slice(1, 5), np.array([1, 2, 1, 1])
 
 @dataclass(frozen=True)
 class Moments:
-    """Groups of positions (groups, n, 3). Each moment has `terms` (groups, n, n) that sum their covariances to it, a
-    `value` in the field, and a `weight`."""
+    """Groups of positions (groups, n, 3), and their `covariates`. Each moment has `terms` (groups, n, n) that sum
+    their covariances to it, a `value` in the field, and a `weight`."""
 
     position: Tensor
+    covariates: Tensor
     terms: Tensor
     value: Tensor
     weight: Tensor
@@ -66,18 +68,28 @@ class Moments:
         value /= ON_LATTICE * scale**2
         weight = WEIGHT * np.r_[OVERALL, np.ones(len(value) - 1)]
         known = value > 1e-6
-        return cls(
-            *(torch.from_numpy(v).to(like) for v in (position, _terms(count)[known], value[known], weight[known]))
-        )
+        parts = position, _covariates(samples[0], unit, count), _terms(count)[known], value[known], weight[known]
+        return cls(*(torch.from_numpy(part).to(like) for part in parts))
 
     def expected(self, kernel: Kernel) -> Tensor:
         """The moments of records like the field's, under the `kernel`."""
         main = torch.ones_like(self.position[..., 0])
         main[LONG_AFTER] = 0
-        return self.terms.flatten(1) @ kernel(self.position, scale=main).flatten()
+        return self.terms.flatten(1) @ kernel(self.position, scale=main, covariates=self.covariates).flatten()
 
     def penalty(self, kernel: Kernel) -> Tensor:
         return self.weight @ (self.expected(kernel).clamp(min=1e-7) / self.value).log().square()
+
+
+def _covariates(sample: Sample, unit: float, count: int) -> Floats:
+    """For groups of `count` pairs, those of a typical place: away from the coast, and of typical height and slope."""
+    cells = sample.geometry.cells(sample.window.start[1:], sample.window.stop[1:])
+    ground = np.where(sample.geometry.sea[cells], covariate("height", sample.geometry, cells, unit), np.nan)
+    parts = (part[np.isfinite(part)] for part in (ground, np.diff(ground, axis=0), np.diff(ground, axis=1)))
+    level, north, east = (np.sqrt(part @ part / max(len(part), 1)) for part in parts)
+    height = np.full((LONG_AFTER + 1, 2 * count), level)
+    height[[ROW, COLUMN], count:] += [[north], [east]]
+    return np.stack([height if name == "height" else np.ones_like(height) for name in COVARIATES], -1)
 
 
 def _measured(field: Floats) -> list[float]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from xspde.fitting.gaps import TARGETS, draw_problems
 from xspde.fitting.unknowns import Limits, Unknowns
 from xspde.prior import passes, sites
-from xspde.prior.continents import contrast_at
+from xspde.prior.continents import covariates_at
 from xspde.prior.stationary import Kernel
 from xspde.prior.triangles import ends, unpacked
 from xspde.problem import Sample
@@ -20,14 +20,14 @@ from xspde.problem import Sample
 @dataclass(frozen=True)
 class Batch:
     """Prediction problems as tensors (problems, neighbours + TARGETS). `error` is NaN where the noise is unknown.
-    `contrast` is that of land and sea, `land` its share around a point on a pass, and `lag` is the time in the pass
+    `covariates` has a further axis, `land` is its share around a point on a pass, and `lag` is the time in the pass
     noise's memories, NaN off the tracks. `fixed` points are of stations."""
 
     offset: Tensor
     value: Tensor
     error: Tensor
     source: Tensor
-    contrast: Tensor
+    covariates: Tensor
     land: Tensor
     fixed: Tensor
     lag: Tensor
@@ -67,10 +67,10 @@ def draw_batch(
         share = min(math.ceil(count / len(samples)), 8 * len(points))
         drawn = draw_problems(sample, unit, metric, share, rng, limits.drift)
         used, value = drawn.index >= 0, points.value - points.value.mean()
-        contrast = contrast_at(sample.geometry, points.position, unit) if limits.coastal else np.zeros(len(points))
+        covariates = covariates_at(limits.covariates, sample.geometry, points.position, unit)
         land = passes.land_in_view(sample.geometry, points, unit)
         source, fixed = points.source.astype(np.int64), sites.at_sites(points)
-        taken = (v[drawn.index] for v in (points.error, source, contrast, land, fixed))
+        taken = (v[drawn.index] for v in (points.error, source, covariates, land, fixed))
         offset = drawn.offset * used[..., None]
         lag = np.where(passes.on_passes(points)[drawn.index], offset[..., 0], np.nan) * sample.geometry.step
         columns.append((offset, value[drawn.index] * used, *taken, lag / passes.MEMORY, used))
@@ -84,7 +84,7 @@ def predict(kernel: Kernel, unknowns: Unknowns, batch: Batch, joint: bool = True
     """Krige each problem's targets from its neighbours. Without `joint`, their own likelihood is given as 0."""
     unknown, noise = batch.error.isnan(), unknowns.noise().to(batch.value)
     variance = torch.where(unknown, noise[batch.source], batch.error.nan_to_num().clamp(min=1e-3)) ** 2
-    covariance = kernel.pairs(batch.offset, contrast=batch.contrast)
+    covariance = kernel.pairs(batch.offset, covariates=batch.covariates)
     if unknowns.limits.passes:
         std, length, inshore = unknowns.pass_noise().to(noise)
         growth = 1 + inshore * batch.land

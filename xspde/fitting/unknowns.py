@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xspde.prior.continents import contrast_at
+from xspde.prior.continents import COVARIATES, covariate_at
+from xspde.prior.levelling import COARSEST
 from xspde.prior.passes import has_passes
 from xspde.prior.sites import at_sites
 from xspde.prior.stationary import Component, Stationary, flow_gain, scales, wavenumbers, waves
-from xspde.problem import Sample
+from xspde.problem import Floats, Sample
 
 # Slower than this, the main component would need too long a spin-up. The broad one takes over.
 SLOWEST_MAIN = 0.02
@@ -26,6 +27,10 @@ UNRESOLVED, DEAR = 0.03, 900_000
 BROADER = 2.5
 # Land and sea are told apart where this share of the observations is on land, and their contrast varies this much.
 ASHORE, VARIED = 0.1, 0.2
+# The ground's height is tried there too, if it varies by this many kilometres among the observations.
+HILLY = 0.04
+# The least, the first guess and the most for a covariate's lasting effect. A kilometre can outweigh a field's spread.
+LASTING = {"coast": (0.002, 0.15, 3.0), "height": (0.002, 0.5, 10.0)}
 # The usual size of a field's stretch and skew.
 USUAL_SHAPE = 0.5
 # Fitted as a plain field, the flow of round eddies has a stretch of about 0.4, and scales that many times shorter than
@@ -45,14 +50,14 @@ class Family:
 @dataclass(frozen=True)
 class Limits:
     """What the data can tell: their extent in cells, their period in steps, and once they are known the map's
-    error and the main component's correlation length. `coastal` data feel both land and sea, and `passes` is true
+    error and the main component's correlation length. They may follow `coast` and `height`, and `passes` is true
     if some lie on tracks. `cells` is the size of their windows, and `drift` is where the search for one starts.
     `places` is the number of stations, if they are few, and with `sites` each station has an offset."""
 
     extent: float
     period: float
     sources: int
-    coastal: bool
+    coast: bool
     passes: bool
     cells: float = math.inf
     drift: tuple[float, float] = (0.0, 0.0)
@@ -60,6 +65,7 @@ class Limits:
     length: float = 5.0
     places: float = math.inf
     sites: bool = False
+    height: bool = False
 
     @classmethod
     def of(cls, samples: list[Sample], unit: float) -> "Limits":
@@ -67,11 +73,20 @@ class Limits:
         period = max(np.ptp(p.position[:, 0]) for p in points)
         extent = max(16, *(max(s.window.shape[1:]) for s in samples))
         some = [(s.geometry, s.points.position[:: len(s.points) // 20_000 + 1]) for s in samples if s.points]
-        contrast = np.concatenate([contrast_at(geometry, position, unit) for geometry, position in some])
-        coastal = bool(np.mean(contrast > 0.3) > ASHORE and contrast.std() > VARIED)
+
+        def felt(name: str) -> Floats:
+            return np.concatenate([covariate_at(name, geometry, position, unit) for geometry, position in some])
+
+        contrast = felt("coast")
+        ashore = np.mean(contrast > 0.3) > ASHORE
+        coast, height = bool(ashore and contrast.std() > VARIED), bool(ashore and felt("height").std() > HILLY)
         cells = sum(math.prod(sample.window.shape) for sample in samples)
         passes, sites = any(map(has_passes, points)), any(at_sites(p).any() for p in points)
-        return cls(extent, float(period), len(points[0].sources), coastal, passes, cells, sites=sites)
+        return cls(extent, float(period), len(points[0].sources), coast, passes, cells, sites=sites, height=height)
+
+    @property
+    def covariates(self) -> list[str]:
+        return [name for name in COVARIATES if getattr(self, name)]
 
     @property
     def first_guess(self) -> tuple[float, float]:
@@ -84,7 +99,7 @@ class Unknowns:
 
     family: Family
     limits: Limits
-    layout: tuple[tuple[int, int], ...] = ((1, 1),) * 6
+    layout: tuple[tuple[int, int], ...] = ((1, 1),) * 8
     free: Tensor = field(default_factory=lambda: torch.zeros(0))
     home: Tensor = field(default_factory=lambda: torch.zeros(0))
 
@@ -120,9 +135,9 @@ class Unknowns:
             "shape": [(-1.5, 0, 1.5), (-1, 0, 1), *((speed - 6, speed, speed + 6) for speed in limits.drift)],
             "noise": [(max(QUIETEST * limits.error, 1e-3), 0.08, 2)] * limits.sources,
         }
-        if limits.coastal:
-            ranges["coastal"] = broad(0.15, *self.layout[4])
-            ranges["lasting"] = [std(0.15), (broadest, 5 * length, extent)]
+        for name, layout in zip(limits.covariates, self.layout[4::2], strict=False):
+            ranges[name] = broad(0.15, *layout)
+            ranges[f"lasting {name}"] = [LASTING[name], (broadest, 5 * length, extent)]
         if limits.passes:
             ranges["passes"] = [std(0.08), (0.3, 1.0, max(limits.length / 2, 1)), (0.1, 2.0, 100)]
         if limits.sites:
@@ -175,7 +190,7 @@ class Unknowns:
         return other._at(values)
 
     def without(self, group: str) -> "Unknowns":
-        """With the "coastal" components, the noise of "passes" or the offsets of "sites" left out."""
+        """With a covariate's components, the noise of "passes" or the offsets of "sites" left out."""
         off: dict[str, Any] = {group: False}
         fewer = replace(self, limits=replace(self.limits, **off))
         kept = torch.tensor([name in fewer._ranges for name, group in self._ranges.items() for _ in group])
@@ -184,7 +199,7 @@ class Unknowns:
     def on_lattices(self, error: float) -> "Unknowns":
         """With each component on the coarsest lattice that resolves it, given the map's error."""
         prior = self.frozen()
-        main, broad, far, near, *coastal = prior.components
+        main, broad, far, near, *further = prior.components
         loss = UNRESOLVED * min(self.limits.cells / DEAR, 1) * error**2
         finest, speed = _factor(main, loss, 1, 4), max(map(abs, prior.drift))
         # Carrying a field between a coarse lattice's cells blurs it, which must not outweigh its own diffusion.
@@ -193,14 +208,14 @@ class Unknowns:
 
         def wide(component: Component) -> tuple[int, int]:
             if not component.order:
-                return _factor(component, loss, finest, 8), 1
+                return _factor(component, loss, finest, COARSEST), 1
             stride = int(np.clip(2 ** math.floor(math.log2(max(0.3 / component.rate, 1))), 1, 32))
-            return _factor(component, loss, 2, 8), stride
+            return _factor(component, loss, 2, COARSEST), stride
 
         # The preconditioner cannot follow the aliasing of a rough static map on a coarser lattice than the main one.
         # The local background takes over the relief that the wide one then loses.
         relief = min(_factor(component, loss, 1, finest) for component in (near, far))
-        layout = (finest, 1), wide(broad), wide(far), (relief, 1), *map(wide, coastal)
+        layout = (finest, 1), wide(broad), wide(far), (relief, 1), *map(wide, further)
         return replace(self, layout=layout, limits=replace(self.limits, error=error))._at(self._values())
 
     def prior(self) -> Stationary:
@@ -217,9 +232,11 @@ class Unknowns:
 
         rows: list[list] = [[*groups["main"], self.family.order, self.family.alpha], [*groups["broad"], 2, 2.0]]
         rows += [static("far"), static("near")]
-        if self.limits.coastal:
-            rows += [[*groups["coastal"], 2, 2.0], static("lasting")]
-        rows = [[*row, *self.layout[i], i >= 4, None if i else self.family.flow] for i, row in enumerate(rows)]
+        covariates: list[str | None] = [None] * len(rows)
+        for name in self.limits.covariates:
+            rows += [[*groups[name], 2, 2.0], static(f"lasting {name}")]
+            covariates += [name] * 2
+        rows = [[*row, *self.layout[i], covariates[i], None if i else self.family.flow] for i, row in enumerate(rows)]
         stretch, skew, north, east = groups["shape"]
         return Stationary(tuple(Component(*row) for row in rows), stretch, skew, (north, east))
 

@@ -1,10 +1,11 @@
-"""Where the Earth's land is, for fields that cover both land and sea, and differ between them.
+"""Where the Earth's land is and how high, for fields that differ between land and sea, or with the ground's height.
 
-The map holds the share of land in cells of an eighth of a degree, from the South Pole and from 180° W. It is reduced
-from NOAA's GLOBE elevation model.
+The maps have cells of an eighth of a degree, from the South Pole and from 180° W. One holds the share of land, from
+NOAA's GLOBE elevation model, and the other the root of the height in metres, from NOAA's ETOPO5.
 """
 
 import math
+from collections.abc import Container
 from functools import lru_cache
 from pathlib import Path
 
@@ -16,39 +17,48 @@ from scipy.ndimage import gaussian_filter1d, map_coordinates
 from xspde.problem import Floats, Geometry
 
 ATLAS, LEVELS = Path(__file__).with_name("continents.npz"), 15
+HEIGHTS = ATLAS.with_name("heights.npz")
+# "coast" runs from -1 on the open sea to 1 inland, and "height" is the ground's in kilometres.
+COVARIATES = "coast", "height"
 HALF_MERIDIAN = 2e7
 # The air carries the sea's influence this many metres inland, and a cell averages over this share of its size.
 CARRIED, AVERAGED = 20e3, 0.4
 
 
-@lru_cache(maxsize=2)
-def _blurred(width: float) -> Floats:
-    """The share of land under a Gaussian of `width` metres."""
-    with np.load(ATLAS) as file:
-        land = file["land"] / np.float32(LEVELS)
-    rows, columns = land.shape
-    cells = width * rows / HALF_MERIDIAN
+@lru_cache(maxsize=2 * len(COVARIATES))
+def _blurred(name: str, unit: float) -> Floats:
+    """A covariate's map as cells of `unit` metres feel it."""
+    with np.load(ATLAS if name == "coast" else HEIGHTS) as file:
+        image = file["land"] / np.float32(LEVELS / 2) - 1 if name == "coast" else file["root"] ** np.float32(2) / 1000
+    rows, columns = image.shape
+    cells = math.hypot(CARRIED * (name == "coast"), AVERAGED * unit) * rows / HALF_MERIDIAN
     along = cells / np.sin((np.arange(rows)[:, None] + 0.5) * np.pi / rows)
     damping = np.exp(-2 * (np.pi * along * scipy.fft.rfftfreq(columns)) ** 2).astype(np.float32)
-    return np.asarray(scipy.fft.irfft(scipy.fft.rfft(gaussian_filter1d(land, cells, 0)) * damping, columns))
+    return np.asarray(scipy.fft.irfft(scipy.fft.rfft(gaussian_filter1d(image, cells, 0)) * damping, columns))
 
 
-def contrast(geometry: Geometry, cells: tuple[NDArray, ...], unit: float) -> Floats:
-    """From -1 on the open sea to 1 inland, at these cells of about `unit` metres. It is 0 off the globe."""
+def covariate(name: str, geometry: Geometry, cells: tuple[NDArray, ...], unit: float) -> Floats:
+    """One of the COVARIATES at these cells of about `unit` metres. It is 0 off the globe."""
     if geometry.latitude is None or geometry.longitude is None:
         return np.zeros(np.broadcast(*cells).shape)
-    land = _blurred(math.hypot(CARRIED, AVERAGED * unit))
+    image = _blurred(name, unit)
     latitude, longitude = (np.nan_to_num(degrees[cells]) for degrees in (geometry.latitude, geometry.longitude))
-    rows = ((latitude + 90) / 180 * len(land) - 0.5).clip(0, len(land) - 1)
-    columns = (longitude + 180) % 360 / 180 * len(land) - 0.5
-    return np.asarray(2 * map_coordinates(land, [rows, columns], float, order=1, mode="grid-wrap") - 1)
+    rows = ((latitude + 90) / 180 * len(image) - 0.5).clip(0, len(image) - 1)
+    columns = (longitude + 180) % 360 / 180 * len(image) - 0.5
+    return np.asarray(map_coordinates(image, [rows, columns], float, order=1, mode="grid-wrap"))
 
 
-def contrast_at(geometry: Geometry, position: Floats, unit: float) -> Floats:
+def covariate_at(name: str, geometry: Geometry, position: Floats, unit: float) -> Floats:
     """The same at positions (points, 3), interpolated between the cells as the map is."""
     low, share = np.divmod(position[:, 1:].T, 1)
     total = np.zeros(len(position))
     for corner in np.array([(0, 0), (0, 1), (1, 0), (1, 1)])[..., None]:
         weight = np.where(corner, share, 1 - share).prod(0)
-        total += weight * contrast(geometry, geometry.index(*(low.astype(int) + corner)), unit)
+        total += weight * covariate(name, geometry, geometry.index(*(low.astype(int) + corner)), unit)
     return total
+
+
+def covariates_at(wanted: Container[str | None], geometry: Geometry, position: Floats, unit: float) -> Floats:
+    """A column for each of the COVARIATES, which is 0 unless it is `wanted`."""
+    zero = np.zeros(len(position))
+    return np.stack([covariate_at(n, geometry, position, unit) if n in wanted else zero for n in COVARIATES], 1)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from xspde.prior.coarsening import Mesh, halve
-from xspde.prior.continents import contrast
+from xspde.prior.continents import covariate
 from xspde.prior.dissection import Dissection
 from xspde.problem import Floats, Geometry, Window
 
@@ -21,11 +21,11 @@ class Lattice:
     """Every `factor`-th cell of the rows and columns of `window`, aligned with the whole grid.
 
     Lengths count in `unit` metres. Fields are images (..., y, x) or vectors (..., slots) in elimination order, and
-    tensors take the type and device of `like`. With `coastal`, a field is read times the contrast of land and sea.
+    tensors take the type and device of `like`. A field is read `times` a covariate, if one is named.
     """
 
     def __init__(
-        self, geometry: Geometry, window: Window, factor: int, unit: float, like: Tensor, coastal: bool = False
+        self, geometry: Geometry, window: Window, factor: int, unit: float, like: Tensor, times: str | None = None
     ) -> None:
         self.factor, self.like = factor, like
         self.rows, self.columns = (
@@ -37,7 +37,7 @@ class Lattice:
         fine = geometry.cells(self.origin, self.origin + factor * np.array(self.shape))
         self.fine_sea, self._domain = geometry.sea[fine], geometry.domain[fine]
         self.mesh = Mesh.of(self._domain)
-        weights = self._domain * (contrast(geometry, fine, unit) if coastal else 1.0)
+        weights = self._domain * (covariate(times, geometry, fine, unit) if times else 1.0)
         refine = scipy.sparse.diags_array(weights.ravel()).tocsr()
         for _ in range(factor.bit_length() - 1):
             self.mesh, interpolate = halve(self.mesh)

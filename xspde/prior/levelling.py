@@ -11,6 +11,9 @@ from xspde.prior.dissection import Factor
 from xspde.prior.lattice import Lattice
 from xspde.prior.stationary import Component, laplacian_symbol, ring_areas, waves
 
+# The coarsest lattice, which only the wide components reach. A patch and its padding may be small beside those.
+COARSEST = 8
+
 
 @lru_cache(maxsize=64)
 def spin_up(component: Component) -> tuple[int, float]:
@@ -39,7 +42,14 @@ def _stand_in(component: Component) -> tuple[float, float, float]:
     a, b = torch.tensor([pair for pair in itertools.combinations(candidates.tolist(), 2) if pair[1] > 1.5 * pair[0]]).T
     proxy = (white / ((a[:, None] + symbol) * (b[:, None] + symbol))).cumsum(1)
     best = (proxy / proxy[:, -1:] - power.cumsum(0) / power.sum()).square().sum(1).argmin()
-    return float(a[best]), float(b[best]), float(proxy[best, -1])
+    low, high, variance = float(a[best]), float(b[best]), float(proxy[best, -1])
+    if component.order and component.factor == COARSEST:
+        # Such a lattice holds little but the longest wave. The stand-in has up to half again as much of that, and is
+        # narrowed until they agree.
+        excess = float(power.sum() * white[0] / power[0]) / (low * high * variance)
+        low, high = low * excess, high * excess
+        variance = float((white / ((low + symbol) * (high + symbol))).sum())
+    return low, high, variance
 
 
 def gain(lattice: Lattice, component: Component, shape: Tensor) -> Tensor:

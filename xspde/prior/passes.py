@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from xspde.prior.continents import contrast_at
+from xspde.prior.continents import covariate_at
 from xspde.prior.noise import label_of
 from xspde.prior.stationary import Number
 from xspde.prior.triangles import ends
@@ -34,7 +34,7 @@ def land_in_view(geometry: Geometry, points: Points, unit: float) -> Floats:
     """The share of land around each point on a pass. It is 0 for other points, and off the globe."""
     share, on = np.zeros(len(points)), on_passes(points)
     if on.any() and geometry.latitude is not None and geometry.longitude is not None:
-        share[on] = (contrast_at(geometry, points.position[on], unit) + 1).clip(0) / 2
+        share[on] = (covariate_at("coast", geometry, points.position[on], unit) + 1).clip(0) / 2
     return share
 
 

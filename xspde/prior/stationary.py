@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from xspde.prior.continents import COVARIATES
 from xspde.prior.triangles import ends, unpacked
 
 # A float in a fitted prior, a tensor while the fit differentiates through it.
@@ -33,7 +34,7 @@ NEAR = 0.25
 class Component:
     """One SPDE of the sum. `order=0` is a static map. It is solved on every `factor`-th cell and `stride`-th step.
 
-    A `coastal` one is half the difference between land and sea: it is added over land, and taken away over the sea.
+    With a `covariate`, it is multiplied by that map: it is half the difference of land and sea, or a lapse rate.
     With `flow` "x" or "y", the SPDE is a stream function, and the field is its flow along that axis. The stream
     function is scaled to the same `std`.
     """
@@ -46,7 +47,7 @@ class Component:
     alpha: float = 2.0
     factor: int = 1
     stride: int = 1
-    coastal: bool = False
+    covariate: str | None = None
     flow: str | None = None
 
 
@@ -65,6 +66,10 @@ class Stationary:
     @property
     def main(self) -> Component:
         return self.components[0]
+
+    @property
+    def covariates(self) -> list[str]:
+        return [name for name in COVARIATES if any(c.covariate == name for c in self.components)]
 
 
 def unit_tensor(stretch: Tensor, skew: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -171,9 +176,10 @@ class Kernel:
 
     def __init__(self, prior: Stationary, like: Tensor) -> None:
         spectra = [_spectra(prior.main, prior.drift), torch.zeros(LAGS, WAVES, dtype=torch.float64)]
-        spectra[1] = sum((_spectra(c) for c in prior.components[1:] if not c.coastal), spectra[1])
-        if coastal := [_spectra(c) for c in prior.components if c.coastal]:
-            spectra.append(torch.stack(coastal).sum(0))
+        spectra[1] = sum((_spectra(c) for c in prior.components[1:] if not c.covariate), spectra[1])
+        self._covariates = prior.covariates
+        for name in self._covariates:
+            spectra.append(torch.stack([_spectra(c) for c in prior.components if c.covariate == name]).sum(0))
         self._flow, turning = prior.main.flow, []
         if self._flow:
             flowing = spectra[0] * flow_gain(prior.main)
@@ -191,18 +197,26 @@ class Kernel:
         return torch.stack([root * space[..., 0] - xy / root * space[..., 1], space[..., 1] / root], -1)
 
     def __call__(
-        self, position: Tensor, moved: Tensor | None = None, scale: Tensor | None = None, contrast: Tensor | None = None
+        self,
+        position: Tensor,
+        moved: Tensor | None = None,
+        scale: Tensor | None = None,
+        covariates: Tensor | None = None,
     ) -> Tensor:
         """Covariance matrices (groups, n, n), as `pairs` has them."""
-        return unpacked(self.pairs(position, moved, scale, contrast))
+        return unpacked(self.pairs(position, moved, scale, covariates))
 
     def pairs(
-        self, position: Tensor, moved: Tensor | None = None, scale: Tensor | None = None, contrast: Tensor | None = None
+        self,
+        position: Tensor,
+        moved: Tensor | None = None,
+        scale: Tensor | None = None,
+        covariates: Tensor | None = None,
     ) -> Tensor:
         """The covariances (pairs, groups) of positions (groups, n, 3).
 
         `moved` (groups, n, 2) replaces the main component's positions by where the flow has them at one time.
-        `scale` (groups, n) multiplies the main component, and `contrast` (groups, n) the coastal ones.
+        `scale` (groups, n) multiplies the main component, and `covariates` (groups, n, COVARIATES) those that have one.
         """
 
         def apart(where: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -222,7 +236,8 @@ class Kernel:
             across = self.whiten(position.new_tensor([self._flow == "x", self._flow == "y"]))
             cosine = 2 * (y * across[0] + x * across[1]) ** 2 / (squared * (across @ across)) - 1
             main = main - cosine * further.pop()
-        for part, size in zip([main, *further], (scale, contrast), strict=False):
+        sizes = [None if covariates is None else covariates[..., COVARIATES.index(name)] for name in self._covariates]
+        for part, size in zip([main, *further], [scale, *sizes], strict=True):
             pairs = pairs + part if size is None else pairs.addcmul(part, torch.mul(*ends(size)))
         return pairs
 

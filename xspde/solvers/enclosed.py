@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import label
 
+from xspde.prior.levelling import COARSEST
 from xspde.problem import Floats, Geometry, Window
-from xspde.solvers.term import PADDING, Term
+from xspde.solvers.term import WIDE_PADDING, Term
 
 # The coarsest lattice overhangs the data by this many cells, where it may join what a patch keeps apart.
-OVERHANG = 8 * PADDING[1]
+OVERHANG = COARSEST * WIDE_PADDING
 
 
 def cut_off(geometry: Geometry, box: Window, observed: NDArray[np.bool_]) -> NDArray[np.integer]:
@@ -31,7 +32,7 @@ def prior_std(terms: list[Term], labels: NDArray[np.integer], window: Window) ->
     position = np.c_[np.zeros(len(first)), *np.unravel_index(first, labels.shape)] + window.start
     variance = np.zeros(labels.max() + 1)
     for term in terms:
-        if term.component.coastal:
+        if term.component.covariate == "coast":
             variance[found] += term.component.std**2
             continue
         # The bodies are independent, so one product gives the variance in each.

@@ -15,7 +15,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from xspde.prior import passes
-from xspde.prior.continents import contrast_at
+from xspde.prior.continents import covariates_at
 from xspde.prior.lattice import NARROWEST
 from xspde.prior.sparse import Sparse
 from xspde.prior.stationary import Kernel, Stationary, scales
@@ -90,8 +90,7 @@ class Neighbourhoods:
         starts = np.arange(len(position) + 1) * index.shape[1]
         numbered = scipy.sparse.csr_array((np.arange(index.size), index.ravel(), starts), (len(position),) * 2)
         self.rows, self.columns = Sparse.of(numbered, self.index), Sparse.of(numbered.T, self.index)
-        coastal = any(component.coastal for component in prior.components)
-        self.contrast = torch.from_numpy(contrast_at(geometry, position, unit)).to(like) if coastal else None
+        self.covariates = torch.from_numpy(covariates_at(prior.covariates, geometry, position, unit)).to(like)
         self.shared = [
             [torch.from_numpy(v).to(like) for v in (part.widths, np.sqrt(part.variance))] for part in evidence.shared
         ]
@@ -112,8 +111,7 @@ class Preconditioner:
             row = (index * (2 * SPAN + 1) + leg[..., 0].long()).flatten()
             before, after = (paths.flatten(0, 1).index_select(0, row + i).view(*index.shape, 2) for i in (0, 1))
             moved = offset[..., 1:] + before.lerp(after, along - leg)
-            contrast = None if near.contrast is None else near.contrast[index]
-            covariance = kernel.pairs(offset * size, moved * size[..., 1:], scale[index], contrast)
+            covariance = kernel.pairs(offset * size, moved * size[..., 1:], scale[index], near.covariates[index])
             for widths, std in near.shared:
                 covariance += passes.covariance(offset / widths, std[index])
             rows.append(last_whitened(covariance, variance[index], used))

@@ -78,7 +78,7 @@ class Solver:
     @classmethod
     def from_settings(cls, settings: dict[str, Any], weights: Mapping[str, Tensor]) -> Self:
         prior = settings["prior"]
-        components = tuple(Component(**component) for component in prior["components"])
+        components = tuple(map(_component, prior["components"]))
         prior = Stationary(components, prior["stretch"], prior["skew"], tuple(prior["drift"]))
         parts: dict[str, Any] = {"prior": prior, "trust": Trust(**settings["trust"]), "weights": dict(weights)}
         if settings.get("passes"):
@@ -195,3 +195,11 @@ class Solver:
                 system, states = last.system, last.states
         kind = partial(WarpedPosterior, warp=self.warp) if self.warp else Posterior
         return kind(system, states, *common, correction=correction, activity=self.activity)
+
+
+def _component(settings: dict[str, Any]) -> Component:
+    """A file may mark the covariate "coast" with the flag `coastal`."""
+    fields = dict(settings)
+    if fields.pop("coastal", False):
+        fields["covariate"] = "coast"
+    return Component(**fields)

@@ -25,6 +25,8 @@ from xspde.problem import Floats, Geometry, Window
 
 # The lattice overhangs the data by a correlation length and by what drifts in, within these counts of its own cells.
 PADDING = (2, 12)
+# A moving component on the coarsest lattice may have this many. With fewer, a very wide one is too flat and too slow.
+WIDE_PADDING = 24
 # A fast drift may widen that to this many steps of it.
 INFLOW = 2
 # A colour shorter than this share of a lattice cell changes nothing that the lattice resolves.
@@ -51,10 +53,11 @@ class Term:
         self.index, self._geometry = index, geometry
         drift, (time, length) = prior.drift if index == 0 else (0.0, 0.0), scales(component)
         reach = min(length, 1e4) + max(map(abs, drift)) * min(time, 1e4) / 2
-        most = max(PADDING[1], math.ceil(INFLOW * max(map(abs, drift)) / component.factor))
+        most = WIDE_PADDING if component.order and component.factor == levelling.COARSEST else PADDING[1]
+        most = max(most, math.ceil(INFLOW * max(map(abs, drift)) / component.factor))
         padding = int(np.clip(math.ceil(reach / component.factor), PADDING[0], most)) * component.factor
         padded = box.grow((0, padding, padding))
-        self.lattice = lattice = Lattice(geometry, padded, component.factor, unit, like, component.coastal)
+        self.lattice = lattice = Lattice(geometry, padded, component.factor, unit, like, component.covariate)
 
         early, boost = levelling.spin_up(component)
         stride = component.stride
