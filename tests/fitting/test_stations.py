@@ -10,6 +10,7 @@ from xspde.fitting import FitOptions, sampling
 from xspde.fitting.budget import Budget
 from xspde.fitting.episode import Episode, blocks
 from xspde.fitting.gaps import withhold
+from xspde.fitting.likelihood import like_real_sites
 from xspde.fitting.procedure import stationary_solver
 from xspde.fitting.stations import few_stations, in_turn
 from xspde.prior.stationary import Component
@@ -80,3 +81,8 @@ def test_offsets_of_stations_are_found_and_kept_out_of_the_map(offset):
     assert Solver.from_settings(found.settings(), {}).lasting == found.lasting
     mapped = sampling.read(found.condition(geometry, window, points, 0.0).mean(), position)
     assert np.std(mapped - (points.value - noise)) < 0.7 * noise.std()
+
+
+@pytest.mark.parametrize(("noise", "offsets", "kept"), [(0.3, 2.5, True), (0.3, 0.3, False), (0.12, 2.5, False)])
+def test_small_offsets_and_those_of_stations_with_hardly_any_noise_are_left_out(noise, offsets, kept):
+    assert like_real_sites(noise, offsets) == kept

@@ -47,9 +47,9 @@ FLATTERY = 1.04, 85, 1.35
 # Stations tell little of what lies between them. With 35 to 220 of them, drawn from five kinds of gap-free field, the
 # spread had to be wider by this further factor, whatever their number.
 BETWEEN_STATIONS = 1.06
-# Offsets below this share of the map's error are left out. Real networks have 0.25 to 0.6, and stations made up from a
-# gridded field mostly under 0.15.
-LEAST_OFFSET = 0.15
+# Real stations have offsets of 0.2 to 0.8 of the map's error, and white noise of 0.25 to 0.65. Stations made up from a
+# gridded field mostly have under this share of one of them, and offsets would then take a rough background for noise.
+LEAST_OFFSET = 0.18
 
 
 @dataclass(frozen=True)
@@ -130,6 +130,12 @@ def flow_margin(flow: Stationary) -> float:
     return FLOW_MARGINS[abs(flow.stretch) >= DRAWN_OUT]
 
 
+def like_real_sites(noise: float, offsets: float) -> bool:
+    """Whether to keep `offsets` of that many times the white `noise`, which counts in the map's errors. A site that
+    differs from its cell for good also does so from step to step."""
+    return min(noise, noise * offsets) >= LEAST_OFFSET
+
+
 def fit_stationary(
     samples: list[Sample],
     unit: float,
@@ -192,7 +198,7 @@ def fit_stationary(
     # Shared noise slows the solver, and below the white noise it changes no map.
     if limits.passes and best.pass_noise()[0] < best.noise().min():
         best = best.without("passes")
-    if limits.sites and best.offsets() * best.noise().max() < LEAST_OFFSET * error:
+    if limits.sites and not like_real_sites(best.noise().max().item() / error, best.offsets().item()):
         best = best.without("sites")
 
     best = best.on_lattices(error)
