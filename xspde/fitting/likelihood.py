@@ -35,6 +35,9 @@ NEIGHBOUR_WEIGHT = 1.0
 # A few stations are too few for the squared error, which their worst handful would rule. The likelihood alone fits
 # them, and takes this many times as long to settle.
 SLOWER = 3
+# Under this many observations, others settle more slowly too. On 30 sets of tracks over six kinds of gap-free field,
+# three times the polishing lowered the error by 0.9 % on average, and by up to 6 %. Cloudy images gained 0.3 %.
+PLENTY = 30_000
 # A covariate is kept if it lowers the held-out loss by this much. On plains, the height gains little but harms less.
 COVARIATE_MARGINS = {"height": 0.01, "coast": 0.03}
 # A stream function must lower the loss by the first number if its eddies are round, and else by the second. Real
@@ -150,9 +153,11 @@ def fit_stationary(
     """Fit to samples whose values have about unit spread and share their sources. `go_on` is asked before each step,
     and `effort` scales the work. With `flows`, the field may turn out to be the flow of a stream function."""
     if stations := few_stations(samples):
-        loss, polishing = _Loss(0.0, 0.0), SLOWER * POLISHING
+        loss, polishing = _Loss(0.0, 0.0), float(SLOWER * POLISHING)
     else:
-        loss, polishing = _Loss(ERROR_WEIGHT, 0.0 if moments else NEIGHBOUR_WEIGHT), POLISHING
+        count = sum(len(sample.points or ()) for sample in samples)
+        loss = _Loss(ERROR_WEIGHT, 0.0 if moments else NEIGHBOUR_WEIGHT)
+        polishing = POLISHING * min(max(PLENTY / count, 1), SLOWER)
     descend = partial(_descend, go_on=go_on, moments=moments, loss=loss)
     score = partial(_score, like=like, loss=loss)
     limits = replace(Limits.of(samples, unit), places=stations or math.inf)
