@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xspde.fitting.gaps import thin
 from xspde.fitting.moments import Moments
 from xspde.fitting.motion import fast_drift, frame
 from xspde.fitting.prediction import Batch, Prediction, draw_batch, predict
+from xspde.fitting.scarcity import flattery
 from xspde.fitting.stations import few_stations
 from xspde.fitting.unknowns import DRAWN_OUT, Family, Limits, Unknowns
 from xspde.patches.hardware import side_by_side
 from xspde.prior import passes
 from xspde.prior.stationary import Kernel, Stationary, scales
-from xspde.problem import Floats, Sample
+from xspde.problem import Sample
 
 BATCH = 48
 HELD_OUT = 0.25
@@ -44,9 +44,6 @@ COVARIATE_MARGINS = {"height": 0.01, "coast": 0.03}
 # currents leave round ones, and gain 0.01 to 0.11. Other drawn-out fields mostly lose, but gain up to 0.015 with round
 # eddies and 0.035 without, or more where the data are few.
 FLOW_MARGINS = 0.01, 0.03
-# A prior is too sure of the data that it was fitted to. On made-up cases the spread had to be widened by the first
-# number, plus the second over the count of independent looks at the field, up to the third.
-FLATTERY = 1.04, 85, 1.35
 # Stations tell little of what lies between them. With 35 to 220 of them, drawn from five kinds of gap-free field, the
 # spread had to be wider by this further factor, whatever their number.
 BETWEEN_STATIONS = 1.06
@@ -120,12 +117,10 @@ def _descend(
         optimiser.step()
 
 
-def _flattery(samples: list[Sample], length: float) -> float:
-    """The factor that makes up for it. A look is what one step observes within one correlation `length`."""
-    box: Floats = np.array([1, length, length])
-    looks = sum(len(thin(sample.points.position / box, 1.0)) for sample in samples if sample.points is not None)
-    least, excess, most = FLATTERY
-    return min(least + excess / looks, most)
+def search_scales(prior: Stationary) -> tuple[float, float]:
+    """The main component's correlation time and length, within the range that neighbourhoods are drawn for."""
+    time, length = np.clip(scales(prior.main), (1, 2), (30, 60))
+    return time, length
 
 
 def flow_margin(flow: Stationary) -> float:
@@ -175,7 +170,7 @@ def fit_stationary(
     starts = [(replace(limits, drift=drift), copy.deepcopy(rng))] if drift else []
     scouts = side_by_side(lambda start: scout(*start), [*starts, (limits, rng)])
     unknowns, _ = min(scouts, key=lambda found: score(*found)[1]) if drift else scouts[0]
-    metric = tuple(np.clip(scales(unknowns.frozen().main), (1, 2), (30, 60)))
+    metric = search_scales(unknowns.frozen())
     limits = replace(limits, drift=frame(unknowns.frozen().drift, metric[1]))
 
     batch, gap = draw_batch(samples, unit, metric, round(effort * CHOOSING[0]), rng, like, limits)
@@ -209,7 +204,7 @@ def fit_stationary(
     best = best.on_lattices(error)
     descend(best, training[torch.arange(len(training) - 1, -1, -1)], round(effort * polishing), 0.08)
     error = max(score(best, held_out)[1], 1e-3)
-    spread = float(np.clip(score(best, batch)[2], 0.5, 2)) * _flattery(samples, metric[1])
+    spread = float(np.clip(score(best, batch)[2], 0.5, 2)) * flattery(samples, metric[1])
     spread *= BETWEEN_STATIONS if stations else 1
     shared = passes.PassNoise(*best.pass_noise().tolist()) if best.limits.passes else None
     return StationaryFit(best.frozen(), tuple(best.noise().tolist()), error, gap, spread, shared, best.offsets().item())

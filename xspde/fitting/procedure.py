@@ -12,10 +12,11 @@ from xspde.fitting.calibration import calibrate, exact_variance
 from xspde.fitting.checkpoint import Checkpoint
 from xspde.fitting.episode import Episode
 from xspde.fitting.folds import Data
-from xspde.fitting.likelihood import fit_stationary
+from xspde.fitting.likelihood import fit_stationary, search_scales
 from xspde.fitting.moments import Moments
 from xspde.fitting.options import FitOptions, Report
 from xspde.fitting.paper import train_paper
+from xspde.fitting.scarcity import oversight
 from xspde.fitting.tails import choose_warp, warped
 from xspde.fitting.training import train
 from xspde.patches.hardware import side_by_side
@@ -120,10 +121,14 @@ def fit_solver(samples: list[Sample], options: FitOptions, departures: bool = Fa
     """
     chosen = None if departures or options.network == "paper" else choose_warp(samples)
     if chosen is None:
-        return _fit(samples, options, None)
-    warp, floor = chosen
-    solver, report = _fit([warped(sample, warp) for sample in samples], options, warp)
-    return replace(solver, floor=floor), report
+        solver, report = _fit(samples, options, None)
+    else:
+        warp, floor = chosen
+        solver, report = _fit([warped(sample, warp) for sample in samples], options, warp)
+        solver = replace(solver, floor=floor)
+    if not report.supervised:
+        solver = replace(solver, spread=solver.spread * oversight(samples, search_scales(solver.prior)[1]))
+    return solver, report
 
 
 def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None) -> tuple[Solver, Report]:

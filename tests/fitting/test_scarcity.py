@@ -1,0 +1,43 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from solvers.problems import sample_of
+
+from xspde.fitting import FitOptions, scarcity
+from xspde.fitting.procedure import fit_solver
+from xspde.tutorial import patterns
+
+
+def lines(steps, per_cell=1):
+    """One pass a step, 40 cells long, each in another row."""
+    along = np.arange(0, 39.01, 1 / per_cell)
+    position = np.array([(step, 7 * step % 39 + 0.1 * step / steps, x) for step in range(steps) for x in along])
+    return sample_of(position, (steps, 40, 40))
+
+
+@pytest.mark.parametrize("per_cell", [1, 5])
+def test_looks_count_correlation_lengths_not_observations(per_cell):
+    assert scarcity.looks([lines(6, per_cell)], 4.0) == 6 * 10
+    assert scarcity.looks([lines(6, per_cell), lines(3)], 8.0) == 9 * 5
+
+
+def test_the_widening_is_bounded_and_fades_with_more_passes():
+    factors = [scarcity.oversight([lines(steps)], 4.0) for steps in (1, 6, 20, 200)]
+    assert factors == pytest.approx([1.15, 1.15, 1.1, 1.01])
+
+
+def test_stations_are_not_widened_again():
+    shape = 12, 40, 40
+    sample = sample_of(patterns.stations(shape, np.random.default_rng(0), count=8), shape)
+    assert scarcity.oversight([sample], 4.0) == 1
+
+
+def test_a_fit_on_few_passes_has_wider_members_and_the_same_prior(monkeypatch):
+    sample, options = lines(4), FitOptions(method="exact", order=1)
+    sample = replace(sample, points=replace(sample.points, value=np.sin(sample.points.position @ [0.3, 0.2, 0.25])))
+    widened, _ = fit_solver([sample], options)
+    monkeypatch.setattr(scarcity, "OVERSIGHT", (1.0, 0, 1.0))
+    plain, _ = fit_solver([sample], options)
+    assert widened.prior == plain.prior
+    assert widened.spread == pytest.approx(1.15 * plain.spread)

@@ -1,0 +1,36 @@
+"""How much a fit overrates itself for having seen little of the field."""
+
+import numpy as np
+
+from xspde.fitting.gaps import thin
+from xspde.fitting.stations import few_stations
+from xspde.problem import Floats, Sample
+
+# A prior is too sure of the data that it was fitted to. On made-up cases the spread had to be widened by the first
+# number, plus the second over the count of looks, up to the third.
+FLATTERY = 1.04, 85, 1.35
+# A few passes also miss the places that hold most of the error, and so do those withheld from them. On 136 such sets
+# of tracks over eight gap-free fields, the calibrated spread was on average 0.90 of the error, and 0.98 with this
+# further factor. It removes the bias, not the scatter of a sixth between cases. Stations did not need it.
+OVERSIGHT = 1.0, 20, 1.15
+
+
+def looks(samples: list[Sample], length: float) -> int:
+    """The number of independent looks at the field: what one step observes within one correlation `length` is one."""
+    box: Floats = np.array([1, length, length])
+    return sum(len(thin(sample.points.position / box, 1.0)) for sample in samples if sample.points)
+
+
+def _factor(rule: tuple[float, float, float], count: int) -> float:
+    least, excess, most = rule
+    return min(least + excess / count, most)
+
+
+def flattery(samples: list[Sample], length: float) -> float:
+    """The factor on the spread that the stationary fit finds on its own problems."""
+    return _factor(FLATTERY, looks(samples, length))
+
+
+def oversight(samples: list[Sample], length: float) -> float:
+    """The factor on the spread that withheld observations bear out."""
+    return 1.0 if few_stations(samples) else _factor(OVERSIGHT, looks(samples, length))
