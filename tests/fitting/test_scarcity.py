@@ -6,14 +6,15 @@ from solvers.problems import sample_of
 
 from xspde.fitting import FitOptions, scarcity
 from xspde.fitting.procedure import fit_solver
-from xspde.tutorial import patterns
+from xspde.problem import Points
 
 
-def lines(steps, per_cell=1):
+def lines(steps, per_cell=1, source="track"):
     """One pass a step, 40 cells long, each in another row."""
     along = np.arange(0, 39.01, 1 / per_cell)
     position = np.array([(step, 7 * step % 39 + 0.1 * step / steps, x) for step in range(steps) for x in along])
-    return sample_of(position, (steps, 40, 40))
+    points = Points.of(position, np.sin(position @ [0.3, 0.2, 0.25]), source)
+    return replace(sample_of(position, (steps, 40, 40)), points=points)
 
 
 @pytest.mark.parametrize("per_cell", [1, 5])
@@ -27,15 +28,13 @@ def test_the_widening_is_bounded_and_fades_with_more_passes():
     assert factors == pytest.approx([1.15, 1.15, 1.1, 1.01])
 
 
-def test_stations_are_not_widened_again():
-    shape = 12, 40, 40
-    sample = sample_of(patterns.stations(shape, np.random.default_rng(0), count=8), shape)
-    assert scarcity.oversight([sample], 4.0) == 1
+@pytest.mark.parametrize("source", ["stations", "grid"])
+def test_stations_and_images_are_not_widened(source):
+    assert scarcity.oversight([lines(6, source=source)], 4.0) == 1
 
 
 def test_a_fit_on_few_passes_has_wider_members_and_the_same_prior(monkeypatch):
     sample, options = lines(4), FitOptions(method="exact", order=1)
-    sample = replace(sample, points=replace(sample.points, value=np.sin(sample.points.position @ [0.3, 0.2, 0.25])))
     widened, _ = fit_solver([sample], options)
     monkeypatch.setattr(scarcity, "OVERSIGHT", (1.0, 0, 1.0))
     plain, _ = fit_solver([sample], options)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from xspde.fitting.gaps import thin
-from xspde.fitting.stations import few_stations
+from xspde.prior.passes import on_tracks
 from xspde.problem import Floats, Sample
 
 # A prior is too sure of the data that it was fitted to. On made-up cases the spread had to be widened by the first
@@ -11,7 +11,7 @@ from xspde.problem import Floats, Sample
 FLATTERY = 1.04, 85, 1.35
 # A few passes also miss the places that hold most of the error, and so do those withheld from them. On 136 such sets
 # of tracks over eight gap-free fields, the calibrated spread was on average 0.90 of the error, and 0.98 with this
-# further factor. It removes the bias, not the scatter of a sixth between cases. Stations did not need it.
+# further factor. It removes the bias, not the scatter of a sixth between cases. Stations and images did not need it.
 OVERSIGHT = 1.0, 20, 1.15
 
 
@@ -33,4 +33,5 @@ def flattery(samples: list[Sample], length: float) -> float:
 
 def oversight(samples: list[Sample], length: float) -> float:
     """The factor on the spread that withheld observations bear out."""
-    return 1.0 if few_stations(samples) else _factor(OVERSIGHT, looks(samples, length))
+    tracks = any(on_tracks(sample.points).any() for sample in samples if sample.points)
+    return _factor(OVERSIGHT, looks(samples, length)) if tracks else 1.0

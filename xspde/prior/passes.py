@@ -24,10 +24,13 @@ MEMORY = 600.0
 KNOTS = 1.19
 
 
+def on_tracks(points: Points) -> NDArray[np.bool_]:
+    return np.array([source.startswith("track") for source in points.sources], bool)[points.source]
+
+
 def on_passes(points: Points) -> NDArray[np.bool_]:
     """Which points lie on tracks, and have no stated error."""
-    tracks = np.array([source.startswith("track") for source in points.sources], bool)
-    return np.asarray(tracks[points.source] & np.isnan(points.error))
+    return np.asarray(on_tracks(points) & np.isnan(points.error))
 
 
 def land_in_view(geometry: Geometry, points: Points, unit: float) -> Floats:
