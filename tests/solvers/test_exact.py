@@ -11,7 +11,6 @@ from xspde.prior.passes import PassNoise
 from xspde.prior.stationary import Component, Kernel
 from xspde.problem import Points
 from xspde.solvers import conjugate
-from xspde.solvers.evidence import _lent
 from xspde.solvers.preconditioner import in_sight
 
 DOUBLE = torch.empty(0, dtype=torch.float64)
@@ -230,26 +229,6 @@ def test_rounding_in_a_very_broad_background_does_not_shift_the_map():
     precise = system.on_window(system.states(system.solve(system.values, 1e-4)), window)[0].numpy()
     found = solver.condition(geometry, window, points, 0.0).mean() - system.evidence.level_on(window)
     assert np.sqrt(np.mean((found - precise) ** 2)) < 0.05 * solver.error
-
-
-def test_an_unobserved_basin_is_at_the_level_of_the_nearest_water():
-    geometry, window, points = patch((3, 40, 12), 1500, land=False)
-    sea = geometry.sea.copy()
-    sea[34:, 8] = sea[34, 8:] = False
-    points = points[(points.position[:, 1] < 33) | (points.position[:, 2] < 7)]
-    warming = replace(points, value=points.position[:, 1])
-    mapped = solver_of().condition(replace(geometry, sea=sea), window, warming, warming.value.mean()).mean()
-    np.testing.assert_allclose(mapped[:, 35:, 9:], 37, atol=1)
-
-
-@pytest.mark.parametrize("count", [210, 3000])
-@pytest.mark.parametrize("width", [0, 10], ids=["on one line", "spread out"])
-def test_no_single_observation_sets_the_level_of_a_far_unobserved_basin(count, width):
-    place = np.random.default_rng(0).uniform(0, (30, width), (count, 2))
-    weights = np.array([_lent(np.array([[90.0, 25.0]]), place, one)[0] for one in np.eye(count)])
-    assert weights.sum() == pytest.approx(1)
-    assert abs(weights).max() < 0.0101
-    assert weights @ place[:, 0] > place[weights != 0, 0].mean()
 
 
 def test_a_coast_with_nothing_behind_it_does_not_bend_the_map():

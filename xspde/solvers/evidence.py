@@ -6,23 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
-from scipy.ndimage import center_of_mass
 from scipy.ndimage import label as label_basins
-from scipy.spatial import cKDTree
 
 from xspde.prior.lattice import sea_corners
 from xspde.prior.noise import label_of, normal_for
 from xspde.problem import Floats, Geometry, Window
 from xspde.solvers.enclosed import cut_off
+from xspde.solvers.levels import LENDERS, levels, seasons
 
 # Observations this close in time, as a share of a step, and in one lattice cell act as one at their centre.
 TIME_BIN = 0.25
 # No wall of land fits between two cells of a 2 x 2 block, so merging stays within one.
 WIDEST_BIN = 2
-# A basin with no observations takes its level from a plane through the nearest ones: up to the second number, if there
-# are at least the first. None has more than this weight, so no single one reaches across land. On bays cut from a
-# global SST, the plane had two thirds of the error of a mean.
-LENDERS, HEAVIEST = (200, 800), 0.01
 
 
 @dataclass(frozen=True)
@@ -49,7 +44,8 @@ class Shared:
 class Evidence:
     """`value` is the departure from `level` (y, x), the mean of each `basin` in `box`, which holds the window and all
     the points. `label` stands for each point's place in the whole grid. `variance` is that of the white errors.
-    `enclosed` (y, x) labels the water that has a lent level, and that no observation reaches."""
+    `enclosed` (y, x) labels the water that has a lent level, and that no observation reaches, and `seasons`
+    (steps, labels) is how that level changes."""
 
     position: Floats
     value: Floats
@@ -60,6 +56,7 @@ class Evidence:
     label: NDArray[np.uint64]
     shared: tuple[Shared, ...]
     enclosed: NDArray[np.integer]
+    seasons: Floats
 
     def _cells(self, window: Window) -> tuple[slice, ...]:
         return tuple(slice(window.start[i] - self.box.start[i], window.stop[i] - self.box.start[i]) for i in (1, 2))
@@ -69,6 +66,10 @@ class Evidence:
 
     def enclosed_on(self, window: Window) -> NDArray[np.integer]:
         return self.enclosed[self._cells(window)]
+
+    def seasons_on(self, window: Window) -> Floats:
+        first = window.start[0] - self.box.start[0]
+        return self.seasons[first : first + window.shape[0], self.enclosed_on(window)]
 
     def basin_means(self, image: Floats, window: Window) -> Floats:
         """An `image` (y, x) of the window, with each basin at its mean."""
@@ -104,12 +105,12 @@ def gather(
 
     cells, weights = sea_corners(sea, position[:, 1:] - start[1:])
     at_sea = weights.sum(1) > 0.5
-    home = basin.ravel()[cells[np.arange(len(cells)), weights.argmax(1)]][at_sea]
+    cell = cells[np.arange(len(cells)), weights.argmax(1)][at_sea]
     position, value, variance = position[at_sea], value[at_sea], variance[at_sea]
 
     width = min(factor, WIDEST_BIN)
     place = np.floor((position + [TIME_BIN / 2, 0.5, 0.5]) / [TIME_BIN, width, width]).astype(np.int64)
-    bins = np.c_[place, home]
+    bins = np.c_[place, basin.ravel()[cell]]
     bins -= bins.min(0, initial=np.iinfo(np.int64).max)
     keys = np.ravel_multi_index(tuple(bins.T), tuple(bins.max(0, initial=0) + 1))
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
@@ -120,33 +121,11 @@ def gather(
     merging = scipy.sparse.csr_array(entries, (len(first), len(at_sea)))
     shared = tuple(replace(part, matrix=matrix) for part in shared if (matrix := merging @ part.matrix).nnz)
 
-    home, place = home[first], place[first]
+    cell, place = cell[first], place[first]
     if geometry.periodic:
         place[:, 2] = place[:, 2] * width % geometry.shape[1] // width
-    level = _levels(basin, home, centres[:, 1:] - start[1:], value)
-    enclosed = cut_off(geometry, box, np.isin(basin, home)) if len(home) >= LENDERS[0] else np.zeros_like(basin)
-    value = value - level[home]
-    return Evidence(centres, value, 1 / precision, box, basin, level[basin], label_of(place), shared, enclosed)
-
-
-def _levels(basin: NDArray[np.integer], home: NDArray[np.integer], place: Floats, value: Floats) -> Floats:
-    """The mean value of each label in `basin` (y, x), where 0 is land. `home` is the label at each value's `place`."""
-    count = np.bincount(home, minlength=basin.max() + 1)
-    level = np.bincount(home, value, len(count)) / count.clip(1)
-    empty = 1 + np.flatnonzero(count[1:] == 0)
-    if len(empty) and len(value) >= LENDERS[0]:
-        level[empty] = _lent(np.array(center_of_mass(basin > 0, basin, empty)), place, value)
-    return level
-
-
-def _lent(centres: Floats, place: Floats, value: Floats) -> Floats:
-    """At each centre, the least-squares plane through the nearest values, tilted only as far as HEAVIEST allows."""
-    count = min(LENDERS[1], len(value))
-    near = cKDTree(place, balanced_tree=False).query(centres, count)[1]
-    middle = place[near].mean(1, keepdims=True)
-    offset = place[near] - middle
-    # The ridge keeps values along one line from tilting the plane across it.
-    tilt = (offset @ np.linalg.solve(offset.mT @ offset + count * np.eye(2), (centres[:, None] - middle).mT))[..., 0]
-    room = HEAVIEST - 1 / count
-    tilt *= room / np.abs(tilt).max(1, keepdims=True).clip(room)
-    return np.asarray(((1 / count + tilt) * value[near]).sum(1))
+    level, under = levels(basin, cell, centres[:, 1:] - start[1:], value)
+    observed = np.isin(basin, basin.ravel()[cell])
+    enclosed = cut_off(geometry, box, observed) if len(value) >= LENDERS[0] else np.zeros_like(basin)
+    lent = seasons(enclosed, box.shape[0], cell, centres - start, value)
+    return Evidence(centres, value - under, 1 / precision, box, basin, level, label_of(place), shared, enclosed, lent)

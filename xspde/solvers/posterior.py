@@ -48,7 +48,9 @@ class Posterior:
     _kept: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False)
 
     def _map(self) -> Tensor:
-        return self.system.on_window([self.states[0] + self.correction, *self.states[1:]], self.window)
+        system = self.system
+        mapped = system.on_window([self.states[0] + self.correction, *self.states[1:]], self.window)
+        return mapped.add_(system.main.lattice.tensor(system.evidence.seasons_on(self.window)))
 
     @property
     def _width(self) -> Tensor:
