@@ -62,6 +62,9 @@ class BoxSolver:
     def halo(self, geometry):
         return HALO
 
+    def steady_steps(self, step):
+        return 0
+
     def condition(self, geometry, window, points, level, device=None, neural=True):
         self.note(f"condition {window.start[0]}")
         outer = window.grow(HALO)
@@ -107,7 +110,7 @@ class BoxPosterior:
         self.solver.note("parameters 0")
         return {name: np.full(self.window.shape, i + 1.0) for i, name in enumerate(PARAMETER_FIELDS)}
 
-    def members(self, numbers, seed=0, conditional=True, stream=0, partial=False):
+    def members(self, numbers, seed=0, conditional=True, stream=0, partial=False, resting=None):
         t, y, x = np.ix_(*map(np.arange, self.window.start, self.window.stop))
         phase = 1.3 * t + 2.1 * y + 0.7 * (x % self.width) + seed + 0.37 * stream
         return np.stack([conditional * self.average + self.spread * np.sin(phase + 1.7 * n) for n in numbers])

@@ -5,14 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+import xarray as xr
 from data.made_up import rescaled
 from solvers.problems import MAIN, OTHERS, patch, solver_of
 
 import xspde
 from xspde import tutorial
+from xspde.api.archives import Writer
+from xspde.api.reading import read_inputs
 from xspde.fitting import moments
 from xspde.fitting.moments import Moments
 from xspde.fitting.options import Report
+from xspde.patches.archive import Contents
+from xspde.patches.ledger import Ledger, open_store
 from xspde.prior.stationary import Component, Kernel, Stationary
 from xspde.problem import Points, Sample
 from xspde.solvers.neural import Trust
@@ -93,3 +98,47 @@ def test_draws_of_a_record_in_several_patches_count_its_slow_changes_once():
     draws = truth.spde.simulate(16, model=model, seed=1, conditional=False, patch={"time": 40})
     assert float(draws.var("time").mean()) == pytest.approx(float(truth.var("time").mean()), rel=0.15)
     assert_alike(draws, truth, apart=0.5)
+
+
+def steady_over(period, grid):
+    """A model whose moving components hold all that changes within that many steps."""
+    model = xspde.Model(solver_of(period=period), Report("exact", False, 0, 0.3), "", "", 1.0, (1.0, 1.0))
+    return rescaled(model, grid)
+
+
+def patterned_trend(steps):
+    grid = tutorial.drifting(steps, 8)
+    return grid.copy(data=np.multiply.outer(np.linspace(-4, 4, steps), np.linspace(-1, 1, 8) * np.ones((8, 1))))
+
+
+def test_patches_add_no_trend_that_the_model_already_holds():
+    truth = patterned_trend(80)
+    whole, cut = (
+        truth.spde.simulate(16, model=steady_over(80, truth), conditional=False, patch={"time": steps})
+        for steps in (80, 20)
+    )
+    assert float(cut.var("time").mean()) == pytest.approx(float(whole.var("time").mean()), rel=0.05)
+    assert float((cut - whole).var("time").mean()) < 0.02 * float(truth.var("time").mean())
+
+
+def test_draws_follow_changes_slower_than_the_fitted_period():
+    truth = patterned_trend(160)
+    draws = truth.spde.simulate(16, model=steady_over(45, truth), conditional=False, patch={"time": 20})
+    assert float(xr.corr(draws.mean("realization"), truth)) > 0.8
+
+
+def test_an_extended_archive_of_draws_is_the_same_as_a_fresh_one(tmp_path):
+    truth = patterned_trend(100).to_dataset()
+    model = steady_over(60, truth)
+
+    def written(data, name):
+        inputs = read_inputs(data, None, var=None, mask=None, barrier=True, noise=None, background=None, screen=True)
+        writer = Writer(data, None, inputs, Contents(False, 2, 0, False), model, {"time": 10})
+        return writer.to_zarr(Ledger(open_store(tmp_path / name))).load()
+
+    written(truth.isel(time=slice(80)), "grown")
+    xr.testing.assert_allclose(written(truth, "grown"), written(truth, "fresh"), atol=0.02)
+
+
+def test_a_fit_records_its_period(hasty):
+    assert tutorial.drifting(7, 12).spde.fit(method="exact").solver.period == 7

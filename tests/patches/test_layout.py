@@ -71,3 +71,13 @@ def test_an_archive_begun_with_one_day_has_patches_that_suit_years():
 def test_sizes_that_the_user_gives_are_kept():
     core = choose_core((365, 720, 1440), (6, 12, 12), (30, None, 96))
     assert (core[0], core[2]) == (30, 96)
+
+
+@pytest.mark.parametrize(
+    ("index", "steps", "found"),
+    [(5, 5, [5]), (5, 25, [3, 5, 7]), (0, 30, [0, 2, 4]), (9, 30, [5, 7, 9]), (2, 90, [0, 2, 4, 6, 8])],
+)
+def test_a_period_around_a_patch_stays_in_its_place_and_within_the_record(index, steps, found):
+    cell = np.ones((4, 20))
+    layout = Layout.lay(np.arange(50), Geometry(1.0, cell, cell, cell > 0), (10, 4, 10), (2, 2, 2))
+    assert layout.alongside(index, steps) == found

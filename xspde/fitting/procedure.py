@@ -128,7 +128,7 @@ def fit_solver(samples: list[Sample], options: FitOptions, departures: bool = Fa
         solver = replace(solver, floor=floor)
     if not report.supervised:
         solver = replace(solver, spread=solver.spread * oversight(samples, search_scales(solver.prior)[1]))
-    return solver, report
+    return replace(solver, period=max(sample.window.shape[0] for sample in samples)), report
 
 
 def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None) -> tuple[Solver, Report]:

@@ -77,6 +77,8 @@ class Archive:
         """Forget the regions, and the counts of the patches, that observations at this step or later can reach."""
         layout, done = self.plan.layout, self.ledger.done()
         first = next(span for span in layout.axes[0].spans if span.stop + layout.halo[0] > step)
+        if steady := max(map(self.plan.steady_steps, self.contents.requests)):
+            first = next(span for span in layout.axes[0].spans if span.stop + steady > first.start)
         axis = self._dims.index(self.plan.inputs.target.dims[0])
         stale = {name for name, (_, i) in self._tallies.items() if layout.patches[i].window.start[0] >= first.start}
         for request in self.contents.requests:

@@ -24,7 +24,7 @@ from xspde.patches.hardware import cores, patches_at_once, require_room
 from xspde.patches.inputs import Inputs, no_observations
 from xspde.patches.layout import Layout, Triple, choose_core
 from xspde.patches.routing import route
-from xspde.patches.solve import BATCH, Request, Settings, blend, has_sea, solve
+from xspde.patches.solve import BATCH, Request, Settings, blend, has_sea, rest, solve
 from xspde.patches.survey import Survey
 from xspde.patches.tasks import Tasks, all_tasks
 from xspde.problem import Floats
@@ -113,11 +113,17 @@ class Plan:
         name, tasks = f"blend-{token}", Tasks(self._routes.base)
         solver = tasks.put(f"solver-{self.solver.token}", self.solver)
         observed, pieces = self._observed_for(tasks, len(requests)), defaultdict(list)
+
+        def resting(r: int, number: int, i: int) -> TaskRef:
+            arguments = solver, settings, lands[number][0], self.layout.patches[i], observed[r][number, i]
+            return tasks.call((f"rest-{token}", r, number, i), rest, *arguments)
+
         for number, i in wet:
             patch, part = self.layout.patches[i], self.inputs.slices[number]
             for r, request in enumerate(requests):
                 arguments = solver, settings, request, number, *lands[number], patch, observed[r][number, i]
-                solved = tasks.call((f"solve-{token}", r, number, i), solve, *arguments)
+                rests = [resting(r, number, j) for j in self._pooled(i, request)]
+                solved = tasks.call((f"solve-{token}", r, number, i), solve, *arguments, *rests)
                 for p, cuts in enumerate(patch.parts):
                     piece = tasks.call((f"piece-{token}", r, number, i, p), operator.getitem, solved, p)
                     chunk, place = tuple(cut.chunk for cut in cuts), tuple(cut.target for cut in cuts)
@@ -161,6 +167,17 @@ class Plan:
         get = dask.get if len(self._wet) == 1 else partial(dask.threaded.get, num_workers=workers)
         counted = get(tasks.graph(name), counts + chunks)[: len(counts)]
         return result, sum(counted, Counter())
+
+    def steady_steps(self, request: Request) -> float:
+        """The period from which free draws take their backgrounds. The moving components were fitted to hold all that
+        changes within it, which the backgrounds of single patches would add again."""
+        return 0.0 if request.conditional else self.solver.steady_steps(self.inputs.target.grid.step)
+
+    def _pooled(self, index: int, request: Request) -> list[int]:
+        """The patches that set this one's backgrounds, or none if it does so alone."""
+        steps = self.steady_steps(request)
+        patches = self.layout.alongside(index, steps) if steps else []
+        return patches if len(patches) > 1 else []
 
     @cached_property
     def _token(self) -> str:

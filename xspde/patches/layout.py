@@ -61,6 +61,10 @@ class Axis:
     spans: tuple[Span, ...]
     chunks: tuple[int, ...]
 
+    @cached_property
+    def middles(self) -> Floats:
+        return np.array([(span.start + span.stop) / 2 for span in self.spans])
+
     @classmethod
     def lay(cls, positions: NDArray, core: int, overlap: int, periodic: bool = False) -> Self:
         """Cut ascending positions, which only in time may be fractional or have gaps, into overlapping spans."""
@@ -133,6 +137,16 @@ class Layout:
         """The patches, with time varying slowest."""
         partial = any(len(axis.spans) > 1 for axis in self.axes)
         return [Patch((t, y, x), partial) for t, y, x in itertools.product(*(axis.spans for axis in self.axes))]
+
+    def alongside(self, index: int, steps: float) -> list[int]:
+        """The patches in the place of that one, itself included, whose middles lie in a period of so many `steps`.
+        The period is centred on it, as far as the record allows."""
+        times = self.axes[0]
+        places = len(self.patches) // len(times.spans)
+        own, place = divmod(index, places)
+        first = max(min(times.middles[own] - steps / 2, times.spans[-1].stop - steps), 0)
+        start, stop = np.searchsorted(times.middles, first), np.searchsorted(times.middles, first + steps, "right")
+        return [number * places + place for number in range(start, stop)]
 
     @property
     def largest(self) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
-"""The task that solves one patch, and the one that blends the patches' pieces into a chunk."""
+"""The tasks that solve one patch, and the one that blends the patches' pieces into a chunk."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,31 @@ class Settings:
     threads: int
 
 
+def _threads(settings: Settings) -> int:
+    # A cluster's workers already fill the cores.
+    return 1 if worker_name() else settings.threads
+
+
+def _posterior(
+    solver: Any, settings: Settings, geometry: Geometry, patch: Patch, observed: Observed, neural: bool
+) -> Any:
+    points, scale = observed.points, settings.scale
+    points = Points(points.position, points.value * scale, points.error * scale, points.source, points.sources)
+    device = pick_device(settings.device)
+    return solver.condition(geometry, patch.window, points, observed.level * scale, device, neural)
+
+
+def rest(
+    solver: Any, settings: Settings, geometry: Geometry, patch: Patch, observed: Observed
+) -> tuple[int, Floats | float]:
+    """The number of the patch's observations, and the image about which they would have free draws vary."""
+    count = int(observed.points.inside(patch.window).sum())
+    if not count:
+        return 0, 0.0
+    with torch_threads(_threads(settings)):
+        return count, _posterior(solver, settings, geometry, patch, observed, False).resting()
+
+
 def solve(
     solver: Any,
     settings: Settings,
@@ -51,22 +76,24 @@ def solve(
     sea: NDArray[np.bool_],
     patch: Patch,
     observed: Observed,
+    *rests: tuple[int, Floats | float],
 ) -> list[Floats | None]:
-    """The patch's weighted pieces, in the order of `patch.parts`. A patch that is all land gives None for each."""
+    """The patch's weighted pieces, in the order of `patch.parts`. A patch that is all land gives None for each.
+    Free draws vary about the mean of the `rests`, if there are any."""
     if not has_sea(patch, sea):
         return [None] * len(patch.parts)
     pieces = _Pieces(patch, observed, settings, len(request))
     if np.isnan(observed.level):
         warnings.warn(f"Slice {stream} has no observations, and is left empty.", stacklevel=1)
         return list(pieces.arrays)
-    # A cluster's workers already fill the cores.
-    threads = 1 if worker_name() else settings.threads
-    points, scale = observed.points, settings.scale
-    points = Points(points.position, points.value * scale, points.error * scale, points.source, points.sources)
+    threads, total = _threads(settings), sum(count for count, _ in rests)
+    resting = sum(count / total * image for count, image in rests) if total else None
+    if total and len(points := observed.points):
+        # All that the observations must still tell is the lattice's extent and the floor, and one value needs no solve.
+        observed = replace(observed, points=replace(points, value=np.full_like(points.value, points.value.min())))
     with torch_threads(threads):
         # The network's Θ suits the errors of one map. Free draws under it can have a third of the field's variance.
-        device, neural = pick_device(settings.device), request.conditional
-        posterior = solver.condition(geometry, patch.window, points, observed.level * scale, device, neural)
+        posterior = _posterior(solver, settings, geometry, patch, observed, request.conditional)
         parameters = posterior.parameters() if set(request.fields) & set(PARAMETER_FIELDS) else {}
         for layer, name in enumerate(request.fields):
             pieces.put(layer, name, parameters[name] if name in parameters else getattr(posterior, name)())
@@ -74,7 +101,7 @@ def solve(
     def draw(first: int) -> None:
         with torch_threads(1):
             batch = request.members[first : first + BATCH]
-            members = posterior.members(batch, request.seed, request.conditional, stream, patch.partial)
+            members = posterior.members(batch, request.seed, request.conditional, stream, patch.partial, resting)
         for layer, member in enumerate(members, first):
             pieces.put(layer, "members", member)
 

@@ -100,29 +100,51 @@ class Posterior:
     def _conditioned(self, noise: list[Tensor], errors: Tensor) -> list[Tensor]:
         return self.system.departures(noise, errors, MEMBER_TOLERANCE * self.tolerance)
 
-    def _draws(self, group: int, seed: int, stream: int, mean: Tensor | None) -> Tensor:
-        """The moving terms drawn afresh, on top of the static background as the observations have it. Given the map's
-        `mean`, each draw has just that over each basin."""
-        system, window = self.system, self.window
-        pairs = list(zip(system.terms, self.states, strict=True))
-        keys = _keys(group, stream)
-        states = [term.spde.draw(term.noise(seed, keys)) if term.component.order else state for term, state in pairs]
-        fields = system.on_window(states, window)
-        # The moving terms hold a part of the map's mean, such as that of a wet spell, which fresh ones would lose.
-        if mean is not None and len(system.values):
+    def _by_basin(self, images: Tensor) -> Tensor:
+        """Images (batch, y, x) with each basin at its mean."""
+        means = [self.system.evidence.basin_means(image, self.window) for image in images.cpu().numpy()]
+        return self.system.main.lattice.tensor(np.stack(means))
+
+    def _resting(self) -> Tensor:
+        """The static terms, and each basin's mean of the moving ones, which hold that of a wet spell."""
+        system = self.system
+        static = [state * (not term.component.order) for term, state in zip(system.terms, self.states, strict=True)]
+        whole, still = (system.on_window(states, self.window).mean(1) for states in (self.states, static))
+        return (still + self._by_basin(whole - still))[0]
+
+    @computing()
+    def resting(self) -> Floats:
+        """The image (y, x) about which draws from the prior vary. It is under the warp, if there is one."""
+        return self._values(self._resting())
+
+    def _draws(self, group: int, seed: int, stream: int, partial: bool, resting: Floats | None) -> Tensor:
+        """The moving terms drawn afresh, on top of the resting image."""
+        system, keys = self.system, _keys(group, stream)
+        states = [
+            term.spde.draw(term.noise(seed, keys)) if term.component.order else torch.zeros_like(state)
+            for term, state in zip(system.terms, self.states, strict=True)
+        ]
+        fields = system.on_window(states, self.window)
+        if resting is not None:
+            departure = (resting - self.level) / self.scale - system.evidence.level_on(self.window)
+            return fields.add_(system.main.lattice.tensor(departure))
+        if partial and len(system.values):
             # The patches' means already vary as the record does, so the draws' own would count its seasons twice.
-            missing = mean.mean(1) - fields.mean(1)
-        else:
-            missing = system.on_window([state * bool(term.component.order) for term, state in pairs], window).mean(1)
-        kept = np.stack([system.evidence.basin_means(image, window) for image in missing.cpu().numpy()])
-        return fields.add_(system.main.lattice.tensor(kept[:, None]))
+            fields -= self._by_basin(fields.mean(1))[:, None]
+        return fields.add_(self._resting())
 
     @computing()
     def members(
-        self, which: range, seed: int = 0, conditional: bool = True, stream: int = 0, partial: bool = False
+        self,
+        which: range,
+        seed: int = 0,
+        conditional: bool = True,
+        stream: int = 0,
+        partial: bool = False,
+        resting: Floats | None = None,
     ) -> Floats:
         """Members number `which`, as x* + (x_s - x_s*), or draws from the prior. Each `stream` has its own noise.
-        A `partial` window is one of several that make up the record."""
+        A `partial` window is one of several that make up the record, and `resting` is that of a longer period."""
         out = np.empty((len(which), *self.window.shape))
         mean = self._map()
         numbers = np.asarray(which)
@@ -131,7 +153,7 @@ class Posterior:
             if conditional:
                 fields = self._departures(group, seed, stream).add_(mean)
             else:
-                fields = self._draws(group, seed, stream, mean if partial else None)
+                fields = self._draws(group, seed, stream, partial, resting)
             for place in np.flatnonzero(numbers // GROUP == group):
                 out[place] = self._in_units(fields[numbers[place] % GROUP], conditional)
         return out

@@ -50,7 +50,8 @@ class Solver:
     calibrates the members, with `activity` from place to place. `floor` is a value that the field never falls below,
     as ice cover has. With a `warp`, all of this is of the warped field. `passes` is the part of the tracks' noise that
     neighbours share, and `lasting` is the share of the stations' error variance that is an offset at each site.
-    Without `weights` the solver is the exact one.
+    The backgrounds were fitted as steady over a `period` of that many steps. Without `weights` the solver is the
+    exact one.
     """
 
     prior: Stationary
@@ -70,6 +71,7 @@ class Solver:
     activity: Activity | None = None
     warp: Warp | None = None
     lasting: float = 0.0
+    period: int = 0
 
     def settings(self) -> dict[str, Any]:
         """All but the weights, in types that JSON holds."""
@@ -105,6 +107,10 @@ class Solver:
         return replace(
             self.prior, components=components, drift=(self.prior.drift[0] * ratio, self.prior.drift[1] * ratio)
         )
+
+    def steady_steps(self, step: float) -> float:
+        """The `period` in steps of that many seconds."""
+        return self.period * self.step / step
 
     def halo(self, geometry: Geometry) -> tuple[int, int, int]:
         """How many steps, rows and columns beyond a window its observations reach."""
