@@ -17,6 +17,18 @@ def hasty(monkeypatch):
         monkeypatch.setattr(f"xspde.fitting.likelihood.{name}", value)
 
 
+@pytest.fixture
+def uncalibrated(monkeypatch):
+    """No folds to judge the spread, for tests of the exact solver that use none."""
+    monkeypatch.setattr("xspde.fitting.folds._set_aside", lambda sample, *_: ([], sample))
+
+
+@pytest.fixture
+def briefly_polished(monkeypatch):
+    """A test's few observations get the polish of many, which must find the same."""
+    monkeypatch.setattr("xspde.fitting.likelihood.PLENTY", 0)
+
+
 @pytest.fixture(scope="session")
 def real_model():
     """A real model, fitted once."""

@@ -24,7 +24,7 @@ def placed(name, latitudes, longitudes, steps=8):
 
 
 @pytest.mark.parametrize("warmer", [3.0, 0.0])
-def test_stations_show_whether_land_differs_from_sea(warmer):
+def test_stations_show_whether_land_differs_from_sea(uncalibrated, warmer):
     weather, italy = placed("coast", (37, 44.75), (8, 17.3))
     truth = weather + warmer * italy * np.random.default_rng(0).normal(1, 0.5, (8, 1, 1))
     obs = tutorial.stations(truth, count=70, dropout=0, noise=0.05)
@@ -36,7 +36,7 @@ def test_stations_show_whether_land_differs_from_sea(warmer):
         assert "lapse" not in model.parameters.component
 
 
-def test_mountains_with_no_station_are_mapped_as_cold_as_their_height_makes_them():
+def test_mountains_with_no_station_are_mapped_as_cold_as_their_height_makes_them(uncalibrated):
     weather, rockies = placed("height", (35, 42.75), (-111, -101.7))
     truth = weather - 6.5 * rockies
     obs = tutorial.stations(truth, count=70, dropout=0, noise=0.05)
@@ -47,7 +47,7 @@ def test_mountains_with_no_station_are_mapped_as_cold_as_their_height_makes_them
     assert abs(error[:, rockies > 3].mean()) < 0.3
 
 
-def test_free_draws_over_mountains_change_as_the_field_does():
+def test_free_draws_over_mountains_change_as_the_field_does(uncalibrated):
     weather, rockies = placed("height", (35, 42.75), (-111, -101.7), steps=20)
     truth = 4 * weather - rockies * np.random.default_rng(0).normal(6.5, 1.5, (20, 1, 1))
     model = truth.spde.fit(method="exact", order=1)

@@ -8,11 +8,7 @@ from xspde.fitting.likelihood import flow_margin
 from xspde.fitting.unknowns import Family, Limits, Unknowns
 from xspde.prior.stationary import Stationary
 
-
-@pytest.fixture(autouse=True)
-def uncalibrated(monkeypatch):
-    """These tests use no spread, so no folds need judge it."""
-    monkeypatch.setattr("xspde.fitting.folds._set_aside", lambda sample, *_: ([], sample))
+pytestmark = pytest.mark.usefixtures("uncalibrated", "briefly_polished")
 
 
 def fitted(truth):

@@ -46,7 +46,7 @@ def test_the_moments_are_what_dense_draws_from_the_kernel_measure():
     assert float(expected[6] - expected[5]) == pytest.approx(float(broad.mean()), rel=0.02)
 
 
-def test_draws_of_a_drifting_pattern_have_its_variance_and_roughness():
+def test_draws_of_a_drifting_pattern_have_its_variance_and_roughness(uncalibrated):
     truth = tutorial.drifting(40, 32)
     assert_alike(truth.spde.simulate(16, model=truth.spde.fit(method="exact"), conditional=False), truth)
 
@@ -62,7 +62,7 @@ def test_draws_of_a_current_have_them_also_where_the_network_steers_its_maps(mon
     assert_alike(truth.spde.simulate(16, model=model, conditional=False), truth)
 
 
-def test_draws_of_rain_have_them_and_its_dry_share():
+def test_draws_of_rain_have_them_and_its_dry_share(uncalibrated):
     truth = tutorial.rain(40, 48)
     draws = truth.spde.simulate(32, model=truth.spde.fit(method="exact"), conditional=False)
     assert float((draws == 0).mean()) == pytest.approx(float((truth == 0).mean()), abs=0.1)
@@ -140,5 +140,5 @@ def test_an_extended_archive_of_draws_is_the_same_as_a_fresh_one(tmp_path):
     xr.testing.assert_allclose(written(truth, "grown"), written(truth, "fresh"), atol=0.02)
 
 
-def test_a_fit_records_its_period(hasty):
+def test_a_fit_records_its_period(hasty, uncalibrated):
     assert tutorial.drifting(7, 12).spde.fit(method="exact").solver.period == 7

@@ -212,7 +212,7 @@ def test_a_gain_within_its_scatter_is_put_down_to_chance():
 
 
 @pytest.mark.parametrize("filtered", [True, False])
-def test_noise_that_neighbours_on_a_track_share_is_found(filtered):
+def test_noise_that_neighbours_on_a_track_share_is_found(uncalibrated, briefly_polished, filtered):
     rng, shape = np.random.default_rng(0), (12, 40, 40)
     position = patterns.tracks(shape, rng, satellites=6)
     sample = sample_of(position, shape)
@@ -227,7 +227,7 @@ def test_noise_that_neighbours_on_a_track_share_is_found(filtered):
 
 
 @pytest.mark.parametrize("inshore", [0, 20])
-def test_a_tracks_noise_grows_near_land_only_where_the_data_show_it(inshore):
+def test_a_tracks_noise_grows_near_land_only_where_the_data_show_it(uncalibrated, briefly_polished, inshore):
     rng, shape = np.random.default_rng(0), (12, 40, 40)
     position = patterns.tracks(shape, rng, satellites=6)
     sample = sample_of(position, shape)

@@ -33,7 +33,7 @@ def test_stations_and_images_are_not_widened(source):
     assert scarcity.oversight([lines(6, source=source)], 4.0) == 1
 
 
-def test_a_fit_on_few_passes_has_wider_members_and_the_same_prior(monkeypatch):
+def test_a_fit_on_few_passes_has_wider_members_and_the_same_prior(hasty, monkeypatch):
     sample, options = lines(4), FitOptions(method="exact", order=1)
     widened, _ = fit_solver([sample], options)
     monkeypatch.setattr(scarcity, "OVERSIGHT", (1.0, 0, 1.0))

@@ -78,7 +78,7 @@ def test_the_activity_is_saved_with_the_solver():
 
 
 @pytest.mark.parametrize("west", [0.2, 1])
-def test_the_fit_keeps_the_activity_only_for_an_uneven_field(west, monkeypatch):
+def test_the_fit_keeps_the_activity_only_for_an_uneven_field(briefly_polished, west, monkeypatch):
     monkeypatch.setattr("xspde.fitting.assessment.LEAST_GAIN", 1)
     geometry, window, points = observed(west, 1)[1]
     solver, _ = fit_solver([Sample(geometry, window, points)], FitOptions(order=1))
