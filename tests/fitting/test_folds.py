@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -5,7 +7,7 @@ from solvers.problems import sample_of, solver_of
 
 from xspde.fitting import calibration, folds, sampling
 from xspde.fitting.budget import Budget
-from xspde.fitting.episode import Episode, blocks
+from xspde.fitting.episode import Episode, Task, blocks
 from xspde.fitting.folds import Data
 from xspde.problem import Points, Sample
 from xspde.tutorial import patterns
@@ -82,6 +84,17 @@ def test_a_field_that_is_wilder_than_its_prior_widens_the_spread_as_much():
         return calibration.calibrate(episodes, calibration.exact_variance(episodes), guess=1.0)
 
     assert [spread(1.0), spread(1.8)] == pytest.approx([1.0, 1.8], rel=0.15)
+
+
+@pytest.mark.parametrize(("withheld", "judged"), [([(5, 5), (5, 22)], [5]), ([(5, 22)], [22])])
+def test_a_bays_only_station_judges_nothing_that_others_can(withheld, judged):
+    sample = observed(patterns.stations(SHAPE, np.random.default_rng(0), count=40))
+    geometry = replace(sample.geometry, sea=sample.geometry.sea & (np.arange(24) != 20))
+    position = np.array([(step, *place) for step in range(SHAPE[0]) for place in withheld], float)
+    west, targets = sample.points[sample.points.position[:, 2] < 19], Points.of(position, np.zeros(len(position)))
+    episode = Episode(SOLVER, Task(geometry, sample.window, west, targets, True), torch.zeros(()))
+    assert np.unique(episode.position[:, 2]).tolist() == judged
+    assert len(episode.baseline) == SHAPE[0]
 
 
 def test_reserved_time_is_kept_from_later_stages():

@@ -143,8 +143,11 @@ class Episode:
             .astype(int)
             .clip(evidence.box.start[1:], np.subtract(evidence.box.stop[1:], 1))
         )
-        at_sea = task.geometry.sea[task.geometry.index(*cells.T)]
-        targets, cells = task.targets[at_sea], cells[at_sea] - evidence.box.start[1:]
+        at_sea, cells = task.geometry.sea[task.geometry.index(*cells.T)], cells - evidence.box.start[1:]
+        # A bay that is left with no observations has the whole prior as its error, which would outweigh all the rest.
+        reached = at_sea & evidence.observed[tuple(cells.T)]
+        kept = reached if reached.any() else at_sea
+        targets, cells = task.targets[kept], cells[kept]
         self.position, self.withheld, self.stations = targets.position, task.noisy, task.stations
         self.recurring = task.stations or len(targets) > RECURRING * len(np.unique(self.position[:, 1:], axis=0))
         self._readers = [term.reader(targets.position) for term in system.terms]

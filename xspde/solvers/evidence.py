@@ -45,7 +45,7 @@ class Evidence:
     """`value` is the departure from `level` (y, x), the mean of each `basin` in `box`, which holds the window and all
     the points. `label` stands for each point's place in the whole grid. `variance` is that of the white errors.
     `enclosed` (y, x) labels the water that has a lent level, and that no observation reaches, and `seasons`
-    (steps, labels) is how that level changes."""
+    (steps, labels) is how that level changes. `observed` (y, x) is true in the basins that hold a point."""
 
     position: Floats
     value: Floats
@@ -57,6 +57,7 @@ class Evidence:
     shared: tuple[Shared, ...]
     enclosed: NDArray[np.integer]
     seasons: Floats
+    observed: NDArray[np.bool_]
 
     def _cells(self, window: Window) -> tuple[slice, ...]:
         return tuple(slice(window.start[i] - self.box.start[i], window.stop[i] - self.box.start[i]) for i in (1, 2))
@@ -128,4 +129,5 @@ def gather(
     observed = np.isin(basin, basin.ravel()[cell])
     enclosed = cut_off(geometry, box, observed) if len(value) >= LENDERS[0] else np.zeros_like(basin)
     lent = seasons(enclosed, box.shape[0], cell, centres - start, value)
-    return Evidence(centres, value - under, 1 / precision, box, basin, level, label_of(place), shared, enclosed, lent)
+    value, label = value - under, label_of(place)
+    return Evidence(centres, value, 1 / precision, box, basin, level, label, shared, enclosed, lent, observed)
