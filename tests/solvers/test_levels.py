@@ -28,6 +28,16 @@ def test_an_unobserved_bay_has_the_level_and_the_slope_of_the_nearest_water():
     np.testing.assert_allclose(*bay_beside_a_sea(lambda t, y, x: 0.5 * y), atol=0.3)
 
 
+def test_an_unobserved_corner_follows_the_nearest_of_many_scattered_values():
+    geometry, window, points = patch((3, 40, 12), 1500, land=False)
+    sea = geometry.sea.copy()
+    sea[34:, 8] = sea[34, 8:] = False
+    points = points[(points.position[:, 1] < 33) | (points.position[:, 2] < 7)]
+    warming = replace(points, value=points.position[:, 1])
+    mapped = solver_of().condition(replace(geometry, sea=sea), window, warming, warming.value.mean()).mean()
+    np.testing.assert_allclose(mapped[:, 35:, 9:], np.indices(window.shape)[1][:, 35:, 9:], atol=1)
+
+
 def test_a_bay_with_one_station_keeps_its_own_level_and_borrows_the_slope():
     np.testing.assert_allclose(*bay_beside_a_sea(lambda t, y, x: 0.5 * y + 7 * (x > 12), [(10, 14)]), atol=0.3)
 

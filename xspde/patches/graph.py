@@ -5,7 +5,7 @@ import operator
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -114,6 +114,7 @@ class Plan:
         solver = tasks.put(f"solver-{self.solver.token}", self.solver)
         observed, pieces = self._observed_for(tasks, len(requests)), defaultdict(list)
 
+        @cache
         def resting(r: int, number: int, i: int) -> TaskRef:
             arguments = solver, settings, lands[number][0], self.layout.patches[i], observed[r][number, i]
             return tasks.call((f"rest-{token}", r, number, i), rest, *arguments)

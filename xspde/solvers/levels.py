@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import find_objects
+from scipy.ndimage import value_indices
 
 from xspde.problem import Floats
 
@@ -47,11 +47,6 @@ class Plane:
         return np.asarray(self.mean + offset @ self.slope / (np.hypot(*offset.T) / self.reach).clip(1))
 
 
-def _cells_of(labels: Labels, wanted: Labels) -> list[Labels]:
-    boxes = find_objects(labels)
-    return [np.argwhere(labels[boxes[n - 1]] == n) + [side.start for side in boxes[n - 1]] for n in wanted]
-
-
 def _nearest(place: Floats, cells: Labels, count: int) -> Labels:
     """Which `count` places lie nearest to the middle of the `cells`."""
     count = min(count, len(place))
@@ -65,28 +60,30 @@ def levels(basin: Labels, cell: Labels, place: Floats, value: Floats) -> tuple[F
     means = np.bincount(home, value, size) / np.bincount(home, minlength=size).clip(1)
     image, under = means[basin], means[home]
     known = np.bincount(basin.ravel()[np.unique(cell)], minlength=size) >= FEW_CELLS
-    if known[home].sum() < LENDERS[0]:
+    borrowers = value_indices(np.where(known[basin], 0, basin), ignore_value=0)
+    if not borrowers or known[home].sum() < LENDERS[0]:
         return image, under
-    where, lent, borrowers = place[known[home]], value[known[home]], 1 + np.flatnonzero(~known[1:])
-    for number, cells in zip(borrowers, _cells_of(basin, borrowers), strict=True):
+    where, lent = place[known[home]], value[known[home]]
+    for number, index in borrowers.items():
+        cells = np.column_stack(index)
         near = _nearest(where, cells, LENDERS[1])
         plane, own = Plane.through(where[near], lent[near]), home == number
         shift = (value[own] - plane(place[own])).mean() if own.any() else 0.0
-        image[*cells.T], under[own] = plane(cells) + shift, plane(place[own]) + shift
+        image[index], under[own] = plane(cells) + shift, plane(place[own]) + shift
     return image, under
 
 
 def seasons(enclosed: Labels, steps: int, cell: Labels, position: Floats, value: Floats) -> Floats:
     """For each step and each label in `enclosed` (y, x), how far the values nearby are above their own cells' means.
     Label 0 gets nothing. A step with too few values shares those of the steps around it."""
-    lent, borrowers = np.zeros((steps, enclosed.max() + 1)), np.unique(enclosed[enclosed > 0])
-    if not len(borrowers) or len(value) < LENDERS[0]:
+    lent, borrowers = np.zeros((steps, enclosed.max() + 1)), value_indices(enclosed, ignore_value=0)
+    if not borrowers or len(value) < LENDERS[0]:
         return lent
     anomaly = value - np.bincount(cell, value)[cell] / np.bincount(cell)[cell]
     step, each = np.rint(position[:, 0]).astype(int), np.arange(steps)
     starts, stops = (each[:, None] - each).clip(0), (each[:, None] + each + 1).clip(max=steps)
-    for number, cells in zip(borrowers, _cells_of(enclosed, borrowers), strict=True):
-        near = _nearest(position[:, 1:], cells, LENDERS[0] * steps)
+    for number, index in borrowers.items():
+        near = _nearest(position[:, 1:], np.column_stack(index), LENDERS[0] * steps)
         sums = (np.r_[0, np.bincount(step[near], weights, steps).cumsum()] for weights in (None, anomaly[near]))
         count, total = (upto[stops] - upto[starts] for upto in sums)
         width = (count * HEAVIEST >= 1).argmax(1)

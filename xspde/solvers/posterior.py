@@ -50,7 +50,9 @@ class Posterior:
     def _map(self) -> Tensor:
         system = self.system
         mapped = system.on_window([self.states[0] + self.correction, *self.states[1:]], self.window)
-        return mapped.add_(system.main.lattice.tensor(system.evidence.seasons_on(self.window)))
+        if system.evidence.seasons.any():
+            mapped += system.main.lattice.tensor(system.evidence.seasons_on(self.window))
+        return mapped
 
     @property
     def _width(self) -> Tensor:
@@ -117,21 +119,15 @@ class Posterior:
         """The image (y, x) about which draws from the prior vary. It is under the warp, if there is one."""
         return self._values(self._resting())
 
-    def _draws(self, group: int, seed: int, stream: int, partial: bool, resting: Floats | None) -> Tensor:
-        """The moving terms drawn afresh, on top of the resting image."""
+    def _draws(self, group: int, seed: int, stream: int, centred: bool) -> Tensor:
+        """The moving terms drawn afresh. If `centred`, each draw has no mean over any basin."""
         system, keys = self.system, _keys(group, stream)
         states = [
             term.spde.draw(term.noise(seed, keys)) if term.component.order else torch.zeros_like(state)
             for term, state in zip(system.terms, self.states, strict=True)
         ]
         fields = system.on_window(states, self.window)
-        if resting is not None:
-            departure = (resting - self.level) / self.scale - system.evidence.level_on(self.window)
-            return fields.add_(system.main.lattice.tensor(departure))
-        if partial and len(system.values):
-            # The patches' means already vary as the record does, so the draws' own would count its seasons twice.
-            fields -= self._by_basin(fields.mean(1))[:, None]
-        return fields.add_(self._resting())
+        return fields.sub_(self._by_basin(fields.mean(1))[:, None]) if centred else fields
 
     @computing()
     def members(
@@ -146,14 +142,20 @@ class Posterior:
         """Members number `which`, as x* + (x_s - x_s*), or draws from the prior. Each `stream` has its own noise.
         A `partial` window is one of several that make up the record, and `resting` is that of a longer period."""
         out = np.empty((len(which), *self.window.shape))
-        mean = self._map()
+        if conditional:
+            base = self._map()
+        elif resting is None:
+            base = self._resting()
+        else:
+            departure = (resting - self.level) / self.scale - self.system.evidence.level_on(self.window)
+            base = self.system.main.lattice.tensor(departure)
+        # The patches' own means already vary as the record does, so the draws' would count its seasons twice.
+        centred = partial and resting is None and len(self.system.values) > 0
         numbers = np.asarray(which)
         # Always the same whole groups, so that a member's rounding does not depend on how many are asked for.
         for group in np.unique(numbers // GROUP).tolist():
-            if conditional:
-                fields = self._departures(group, seed, stream).add_(mean)
-            else:
-                fields = self._draws(group, seed, stream, partial, resting)
+            fields = self._departures(group, seed, stream) if conditional else self._draws(group, seed, stream, centred)
+            fields += base
             for place in np.flatnonzero(numbers // GROUP == group):
                 out[place] = self._in_units(fields[numbers[place] % GROUP], conditional)
         return out
