@@ -1,3 +1,4 @@
+import copy
 import math
 from dataclasses import replace
 
@@ -81,6 +82,24 @@ def test_offsets_of_stations_are_found_and_kept_out_of_the_map(offset):
     assert Solver.from_settings(found.settings(), {}).lasting == found.lasting
     mapped = sampling.read(found.condition(geometry, window, points, 0.0).mean(), position)
     assert np.std(mapped - (points.value - noise)) < 0.7 * noise.std()
+
+
+def test_the_neighbours_likelihood_tells_the_weather_from_a_rough_lasting_map(monkeypatch):
+    rng, shape = np.random.default_rng(0), (16, 30, 30)
+    sample = sample_of(patterns.stations(shape, rng, count=60), shape)
+    geometry, window, position = sample.geometry, sample.window, sample.points.position
+    truth = solver_of(Component(0.5, 0.5, 4.0, 4.0, 2), Component(1.0, 1.0, 1.0, 3.0, 0), drift=(0.0, 0.0))
+    field = truth.condition(geometry, window, sample.points[:0], 0.0).members(range(1))[0]
+    points = Points.of(position, sampling.read(field, position) + 0.05 * rng.standard_normal(len(position)), "stations")
+    samples, options = [replace(sample, points=points)], FitOptions(method="exact", order=2)
+
+    def error_of_the_changes():
+        found = stationary_solver(samples, options, copy.deepcopy(rng), torch.empty(0), Budget(None, False))
+        return (found.condition(geometry, window, points, 0.0).mean() - field).var(0).mean() ** 0.5
+
+    error = error_of_the_changes()
+    monkeypatch.setattr("xspde.fitting.likelihood.STATION_WEIGHT", 0.0)
+    assert error < 0.95 * error_of_the_changes()
 
 
 @pytest.mark.parametrize(("noise", "offsets", "kept"), [(0.3, 2.5, True), (0.3, 0.3, False), (0.12, 2.5, False)])
