@@ -1,5 +1,5 @@
 import pytest
-from doubles import BoxModel, BoxSolver, eddies, scattered
+from doubles import BoxModel, BoxSolver, eddies, in_haste, scattered, without_folds
 
 import xspde
 
@@ -12,15 +12,15 @@ def box(tmp_path):
 
 @pytest.fixture
 def hasty(monkeypatch):
-    """Every stage of the stationary fit in a few steps, for tests of a fit's course and not of what it finds."""
-    for name, value in {"SCOUTING": (200, 4), "CHOOSING": (600, 10), "POLISHING": 10}.items():
-        monkeypatch.setattr(f"xspde.fitting.likelihood.{name}", value)
+    monkeypatch.setattr("xspde.fitting.folds.FURTHER_FOLDS", 1)
+    with in_haste():
+        yield
 
 
 @pytest.fixture
-def uncalibrated(monkeypatch):
-    """No folds to judge the spread, for tests of the exact solver that use none."""
-    monkeypatch.setattr("xspde.fitting.folds._set_aside", lambda sample, *_: ([], sample))
+def uncalibrated():
+    with without_folds():
+        yield
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import os
 import signal
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,16 @@ from xspde.model import Model
 from xspde.problem import PARAMETER_FIELDS
 
 HALO = (2, 3, 3)
+
+
+def in_haste():
+    """Every stage of the stationary fit in a few steps, for tests of a fit's course and not of what it finds."""
+    return mock.patch.multiple("xspde.fitting.likelihood", SCOUTING=(200, 4), CHOOSING=(600, 10), POLISHING=10)
+
+
+def without_folds():
+    """No folds to judge the spread, for fits of the exact solver whose tests use none."""
+    return mock.patch("xspde.fitting.folds._set_aside", lambda sample, *_: ([], sample))
 
 
 def wave(steps=24, rows=20, columns=28, spacing=0.25):

@@ -39,7 +39,7 @@ def run(line):
     return CliRunner().invoke(main, line.split(), catch_exceptions=False)
 
 
-def test_fit_interpolate_and_score():
+def test_fit_interpolate_and_score(hasty):
     assert run("fit tracks.csv --grid truth.nc --method exact --alpha 2 --order 1 -o m.xspde").exit_code == 0
     result = run("interpolate tracks.csv --grid truth.nc --model m.xspde -o out.zarr")
     assert (result.exit_code, result.output) == (0, "")

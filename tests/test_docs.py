@@ -27,7 +27,7 @@ def test_docstring_examples(module):
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/getting-started.md"])
-def test_python_blocks_run_in_order(page):
+def test_python_blocks_run_in_order(hasty, page):
     blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
     assert blocks
     exec(compile("\n".join(blocks), page, "exec"), {})

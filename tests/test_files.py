@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from data.made_up import rescaled
+from doubles import in_haste, without_folds
 
 import xspde
 
@@ -25,7 +26,9 @@ pytestmark = [
 @pytest.fixture(scope="module")
 def model():
     storm = xr.open_dataset(FILES / "storm_temperature_empty_step.cdf").t[:8]
-    return storm.where(np.random.default_rng(0).random(storm.shape) < 0.8).spde.fit(method="exact", alpha=2, order=1)
+    gappy = storm.where(np.random.default_rng(0).random(storm.shape) < 0.8)
+    with in_haste(), without_folds():
+        return gappy.spde.fit(method="exact", alpha=2, order=1)
 
 
 def rms(difference):

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -64,7 +65,8 @@ def test_noise_on_dry_places_is_not_made_into_showers(clipped):
 def gauges():
     truth = tutorial.rain(30, 40)
     obs = tutorial.stations(truth, count=120, noise=0)
-    model = xspde.fit(truth, obs)
+    with mock.patch("xspde.fitting.folds.PATCHY", 1):
+        model = xspde.fit(truth, obs)
     result = xspde.interpolate(truth.to_dataset(), obs, model=model)
     return truth, obs, model, result, xspde.simulate(truth, 96, obs, model=model)
 
