@@ -12,6 +12,7 @@ def box(tmp_path):
 
 @pytest.fixture
 def hasty(monkeypatch):
+    """A short fit, whose spread is judged on one further fold."""
     monkeypatch.setattr("xspde.fitting.folds.FURTHER_FOLDS", 1)
     with in_haste():
         yield

@@ -149,16 +149,15 @@ def fit_stationary(
     """Fit to samples whose values have about unit spread and share their sources. `go_on` is asked before each step,
     and `effort` scales the work. With `flows`, the field may turn out to be the flow of a stream function."""
     if stations := few_stations(samples):
-        loss, polishing = _Loss(0.0, 0.0 if moments else STATION_WEIGHT), float(SLOWER * POLISHING)
+        loss, polishing = _Loss(0.0, STATION_WEIGHT), float(SLOWER * POLISHING)
     else:
         count = sum(len(sample.points or ()) for sample in samples)
-        loss = _Loss(ERROR_WEIGHT, 0.0 if moments else NEIGHBOUR_WEIGHT)
-        polishing = POLISHING * min(max(PLENTY / count, 1), SLOWER)
-    descend = partial(_descend, go_on=go_on, moments=moments, loss=loss)
-    score = partial(_score, like=like, loss=loss)
+        loss, polishing = _Loss(ERROR_WEIGHT, NEIGHBOUR_WEIGHT), POLISHING * min(max(PLENTY / count, 1), SLOWER)
     limits = replace(Limits.of(samples, unit), places=stations or math.inf)
     if moments:
-        limits = replace(limits, passes=False, sites=False)
+        loss, limits = replace(loss, neighbours=0.0), replace(limits, passes=False, sites=False)
+    descend = partial(_descend, go_on=go_on, moments=moments, loss=loss)
+    score = partial(_score, like=like, loss=loss)
 
     def scout(limits: Limits, rng: np.random.Generator) -> tuple[Unknowns, Batch]:
         unknowns = Unknowns.start(families[0], limits)
