@@ -9,7 +9,9 @@ from xspde.fitting import calibration, folds, sampling
 from xspde.fitting.budget import Budget
 from xspde.fitting.episode import Episode, Task, blocks
 from xspde.fitting.folds import Data
+from xspde.prior.warp import Warp
 from xspde.problem import Points, Sample
+from xspde.solvers.activity import Activity
 from xspde.tutorial import patterns
 
 SHAPE = 16, 24, 24
@@ -84,6 +86,19 @@ def test_a_field_that_is_wilder_than_its_prior_widens_the_spread_as_much():
         return calibration.calibrate(episodes, calibration.exact_variance(episodes), guess=1.0)
 
     assert [spread(1.0), spread(1.8)] == pytest.approx([1.0, 1.8], rel=0.15)
+
+
+@pytest.mark.parametrize(("share", "tails"), [(0, calibration.LONG_TAILS), (1, 1)])
+def test_what_dry_places_lose_of_the_fitted_variance_goes_to_the_wet_ones(share, tails, monkeypatch):
+    monkeypatch.setattr(calibration, "DOUBT", 0)
+    sample = clouds()
+    sample = replace(sample, points=replace(sample.points, value=(sample.points.value - 0.5).clip(0)))
+    task = Data.split([sample], {}, SOLVER, np.random.default_rng(0), False).validation[0]
+    plain, warped = (Episode(replace(SOLVER, warp=warp), task, torch.zeros(())) for warp in (None, Warp(0.5)))
+    fitted, narrowed = plain.stationary.variance.mean(), warped.stationary.variance
+    factor = calibration.calibrate([warped], narrowed, 0.8, Activity((1, 1), share) if share else None)
+    assert narrowed.mean() < 0.7 * fitted
+    assert float(factor**2 * narrowed.mean()) == pytest.approx(float((0.8 * tails) ** 2 * fitted), rel=1e-3)
 
 
 @pytest.mark.parametrize(("withheld", "judged"), [([(5, 5), (5, 22)], [5]), ([(5, 22)], [22])])

@@ -170,7 +170,7 @@ def assess(network: Network, episodes: list[Episode], further: list[Episode], tr
         outcome = run(network, episodes, kept)
     activity, before = localise(folds, [fold.stationary for fold in folds], exact_errors(folds)[0])
     if not pays(baseline, outcome.steered + outcome.shift):
-        return Verdict(Trust(0.0, 0.0, 0.0), 1.0, calibrate(folds, before, guess), activity)
+        return Verdict(Trust(0.0, 0.0, 0.0), 1.0, calibrate(folds, before, guess, activity), activity)
 
     def members(number: int) -> Ensemble:
         episode, last = episodes[number], outcome.iterates[number]
@@ -178,7 +178,8 @@ def assess(network: Network, episodes: list[Episode], further: list[Episode], tr
 
     ensembles = side_by_side(members, range(len(episodes)))
     errors = outcome.steered + outcome.shift
-    activity, after = localise(episodes, ensembles, errors, BESIDE_FORCING * bool(kept.forcing))
-    before = before if activity else exact_variance(folds)
-    spread = calibrate(folds, before, guess) * recalibrate(episodes, before[: len(errors)], errors, after)
-    return Verdict(kept, outcome.error / _rms(baseline), spread, activity)
+    steered, after = localise(episodes, ensembles, errors, BESIDE_FORCING * bool(kept.forcing))
+    if steered is None:
+        activity, before = None, exact_variance(folds)
+    spread = calibrate(folds, before, guess, activity) * recalibrate(episodes, before[: len(errors)], errors, after)
+    return Verdict(kept, outcome.error / _rms(baseline), spread, steered)

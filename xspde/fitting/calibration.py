@@ -20,7 +20,7 @@ UNSEEN = 1.05
 DEPENDENCE = 1.5
 NORMAL_QUANTILES = 24
 # A warped field's errors still have long tails, so its amounts scatter more than those of a Gaussian with their
-# variance. On radar rain and made-up rain, the spread had to be wider by this factor.
+# variance. On radar rain and made-up rain, the spread had to be wider by this factor, unless it followed the activity.
 LONG_TAILS = 1.15
 # How far each share of the activity must lower the surprise. Any share costs a group of members. The whole of it
 # narrows calm places too far, and the withheld values' noise hides that.
@@ -57,14 +57,15 @@ def localise(
     return replace(whole, share=share) if share else None, variances[share]
 
 
-def calibrate(episodes: list[Episode], variance: Tensor, guess: float) -> float:
-    """The factor for the exact solver, which predicts this `variance` at the targets: the stationary fit's `guess`
-    and the withheld values, each as sure as it is."""
+def calibrate(episodes: list[Episode], variance: Tensor, guess: float, activity: Activity | None = None) -> float:
+    """The factor for the exact solver, which with this `activity` predicts this `variance` at the targets: the
+    stationary fit's `guess` and the withheld values, each as sure as it is."""
     errors, noise = exact_errors(episodes)
     unseen = UNSEEN if episodes[0].withheld else 1.0
     if episodes[0].warp:
         factor, shares = for_amounts(episodes, errors, variance)
-        return _between(unseen * factor, np.bincount(blocks(episodes), shares), guess * LONG_TAILS)
+        guess *= for_dry_places(episodes, variance) * LONG_TAILS ** (1 - activity.share if activity else 1)
+        return _between(unseen * factor, np.bincount(blocks(episodes), shares), guess)
     signal = without_noise(errors, noise)
     ratio = signal / max(float(variance.mean()), 1e-24)
     misses = np.bincount(blocks(episodes), (errors**2 - noise - ratio * variance).double().cpu().numpy())
@@ -79,6 +80,13 @@ def _between(measured: float, misses: np.ndarray, guess: float) -> float:
     unsure = DEPENDENCE**2 * (misses @ misses) / 4 + 1 / (2 * len(misses))
     weight = DOUBT**2 / (DOUBT**2 + unsure)
     return float(np.clip(measured**weight * guess ** (1 - weight), 0.5, 2.5))
+
+
+def for_dry_places(episodes: list[Episode], variance: Tensor) -> float:
+    """The stationary fit matches the errors of wet and dry places together. This factor gives the wet ones what the
+    narrower members of the dry ones take from that total."""
+    alike = torch.cat([episode.stationary.variance / episode.width(episode.baseline) ** 2 for episode in episodes])
+    return math.sqrt(max(float(alike.mean()), 1e-24) / max(float(variance.mean()), 1e-24))
 
 
 def for_amounts(episodes: list[Episode], errors: Tensor, variance: Tensor) -> tuple[float, np.ndarray]:

@@ -173,10 +173,12 @@ class Episode:
         randomness = system.randomness(0, [(0, member) for member in range(GROUP)])
         draws, maps = system.mapped_draws(*randomness, self._member_tolerance, self.limit)
         departures = [read(draw - mapped) for read, draw, mapped in zip(self._readers, draws, maps, strict=True)]
-        variance = torch.stack(departures).sum(0).square().mean(1)
-        if self.warp:
-            variance *= self.warp.width(self.values + self.scale * self.targets.errors(state)) ** 2
+        variance = torch.stack(departures).sum(0).square().mean(1) * self.width(self.targets.errors(state)) ** 2
         return Ensemble(variance, Energies.of(system.main, state, maps[0], draws[0]), system.work)
+
+    def width(self, errors: Tensor) -> Tensor | float:
+        """The warp's factor on the members' departures at the targets, for a map with these `errors`."""
+        return self.warp.width(self.values + self.scale * errors) if self.warp else 1.0
 
     def at_targets(self, values: Tensor) -> Tensor:
         """Values (steps, slots, 1) on the main term's lattice, read at the targets."""
