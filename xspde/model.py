@@ -108,7 +108,7 @@ class Model:
             "xspde_noise": self.noise,
             "xspde_held_out_error": self.report.held_out_error,
             "xspde_correction_kept": neural * float(trust.state),
-            "xspde_dynamics_kept": neural * float(trust.dynamics),
+            "xspde_dynamics_kept": neural * float(trust.moved),
             "xspde_forcing_kept": neural * float(trust.forcing),
             "xspde_activity_kept": self.solver.activity.share if self.solver.activity else 0.0,
         }
@@ -150,7 +150,7 @@ class Model:
         if self.solver.weights:
             rows["held-out score"] += f", {report.gain:.2f} of the exact solver's"
             rows["network kept"] = (
-                f"correction {trust.state:.2f}, dynamics {trust.dynamics:.2f}, forcing {trust.forcing:.2f}"
+                f"correction {trust.state:.2f}, dynamics {trust.moved:.2f}, forcing {trust.forcing:.2f}"
             )
         return rows
 

@@ -5,20 +5,22 @@ import numpy as np
 import pytest
 import torch
 from scipy.ndimage import gaussian_filter1d
-from solvers.problems import patch, sample_of, solver_of
+from solvers.problems import MAIN, patch, sample_of, solver_of
 
 import xspde
 from xspde import tutorial
 from xspde.fitting import FitOptions, fit_solver, sampling
-from xspde.fitting.assessment import _shares, best_swirl, choose_swirl, pays
+from xspde.fitting.assessment import NEARLY_ALL, _shares, assess, best_swirl, choose_swirl, pays
 from xspde.fitting.calibration import chance, for_floor
 from xspde.fitting.episode import Episode, Task
 from xspde.fitting.gaps import TARGETS, draw_problems, withhold
 from xspde.fitting.learner import Learner
+from xspde.fitting.weights import pretrained
 from xspde.prior.continents import covariate_at
 from xspde.prior.stationary import Component
 from xspde.prior.warp import Warp
 from xspde.problem import Points, Sample
+from xspde.solvers.neural import Trust
 from xspde.solvers.solver import Solver
 from xspde.tutorial import patterns
 
@@ -162,6 +164,31 @@ def test_a_correction_is_kept_as_far_as_it_helps():
     changes = torch.from_numpy(np.stack([-2 * helpful, harmful], 1))
     shares = _shares(torch.from_numpy(helpful + 0.3 * harmful + rest), changes, np.arange(5000) // 10)
     assert shares == pytest.approx([0.5, 0], abs=0.03)
+
+
+@pytest.mark.parametrize(("places", "stations", "whole"), [(20, True, False), (20, False, True), (2000, True, True)])
+def test_a_few_stations_do_not_win_all_of_a_slight_change_but_many_do(places, stations, whole):
+    # Each place keeps its error for ten steps. The best share of the first change is exactly 1.
+    slight, other, rest = np.linalg.qr(np.random.default_rng(0).standard_normal((places, 3)))[0].repeat(10, 0).T
+    changes = torch.from_numpy(-0.3 * np.stack([slight, other], 1))
+    share = _shares(torch.from_numpy(0.3 * slight + rest), changes, np.arange(10 * places) // 10, stations)[0]
+    assert (share > NEARLY_ALL) == whole
+
+
+@pytest.mark.parametrize(("stations", "dynamics", "blend"), [(True, 1, 0.5), (False, 0.5, 1)])
+@torch.no_grad()
+def test_a_share_blends_the_maps_at_stations_and_the_gain_is_that_of_the_map(stations, dynamics, blend, monkeypatch):
+    monkeypatch.setattr("xspde.fitting.assessment._shares", lambda *_: (0.5, 0.5))
+    monkeypatch.setattr("xspde.fitting.assessment.pays", lambda *_: True)
+    geometry, window, points = patch((8, 16, 16), 300, land=False)
+    seen, targets, network, exact = points[:100], points[100:], pretrained(), solver_of(MAIN, error=0.1)
+    episode = Episode(exact, Task(geometry, window, seen, targets, True, stations), torch.zeros(()), judged=True)
+    verdict = assess(network, [episode], [], Trust(swirl=1.8), 1.0)
+    kept = replace(exact, weights=network.state_dict(), trust=verdict.trust)
+    maps = [solver.condition(geometry, window, seen, 0.0).mean() for solver in (exact, kept)]
+    before, after = (rms(sampling.read(mapped, targets.position) - targets.value) for mapped in maps)
+    assert (verdict.trust.dynamics, verdict.trust.blend) == (dynamics, blend)
+    assert verdict.gain == pytest.approx(after / before, abs=0.005)
 
 
 def swirl_for(error, scatter=0.0):

@@ -28,6 +28,12 @@ def test_with_no_trust_it_is_the_exact_solver():
     np.testing.assert_array_equal(*maps)
 
 
+def test_a_blend_lies_on_the_line_from_the_exact_map_to_the_steered_one():
+    solvers = solver_of(error=0.1), neural(state=0, swirl=1.0), neural(state=0, swirl=1.0, blend=0.3)
+    exact, steered, blended = (solver.condition(*PATCH, 0.0).mean()[:, PATCH[0].sea] for solver in solvers)
+    assert np.linalg.norm(blended - exact - 0.3 * (steered - exact)) < 0.05 * np.linalg.norm(steered - exact)
+
+
 def test_the_parameters_vary_in_space_and_time_and_stay_valid():
     fields = neural(swirl=1.0).condition(*PATCH, 0.0).parameters()
     for name, field in fields.items():

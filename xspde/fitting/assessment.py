@@ -19,6 +19,8 @@ from xspde.solvers.neural import Iterate, Trust
 
 # Before any evidence, each part of the correction is believed to be worth this share, give or take as much again.
 BELIEF, DOUBT = 0.7, 0.35
+# At a few stations on real fields it was mostly worth less, and so few withheld places can favour it by chance.
+STATION_BELIEF = 0.4
 # A blend of two maps flatters any share below 1, so one above this counts as all of the change in Θ.
 NEARLY_ALL = 0.7
 # The network makes a map about three times as dear, and is left out if it cuts the error by less than this share.
@@ -119,15 +121,16 @@ def _likeliest_swirl(error: Callable[[float], float]) -> float:
     return sense * WEAK_SWIRL if wrong > max(WRONG_SENSE, 4 * right) else 0.0
 
 
-def _shares(baseline: Tensor, changes: Tensor, block: np.ndarray) -> np.ndarray:
-    """The shares of the changes (targets, 2) that cut the error most, drawn to BELIEF where evidence is thin."""
+def _shares(baseline: Tensor, changes: Tensor, block: np.ndarray, stations: bool = False) -> np.ndarray:
+    """The shares of the changes (targets, 2) that cut the error most, drawn to the belief where evidence is thin."""
+    belief = STATION_BELIEF if stations else BELIEF
     error, design = baseline.double().cpu().numpy(), changes.double().cpu().numpy()
     curvature = design.T @ design + 1e-9 * (error @ error + 1e-20) * np.eye(2)
     best = -np.linalg.solve(curvature, design.T @ error)
     scores = np.stack([np.bincount(block, column * (error + design @ best)) for column in design.T], 1)
     inverse = np.linalg.inv(curvature)
     uncertainty = inverse @ (scores.T @ scores + curvature * np.mean(error**2)) @ inverse
-    return (BELIEF + DOUBT**2 * np.linalg.solve(uncertainty + DOUBT**2 * np.eye(2), best - BELIEF)).clip(0, 1)
+    return (belief + DOUBT**2 * np.linalg.solve(uncertainty + DOUBT**2 * np.eye(2), best - belief)).clip(0, 1)
 
 
 def _forcing_share(errors: Tensor, variance: Tensor, noise: Tensor, forcing: Tensor) -> float:
@@ -156,18 +159,18 @@ def assess(network: Network, episodes: list[Episode], further: list[Episode], tr
     baseline, noise = exact_errors(episodes)
     variance, folds = exact_variance(episodes), episodes + further
     outcome = run(network, episodes, trust)
-    dynamics, state = _shares(baseline, torch.stack([outcome.steered - baseline, outcome.shift], 1), blocks(episodes))
+    changes = torch.stack([outcome.steered - baseline, outcome.shift], 1)
+    steering, state = _shares(baseline, changes, blocks(episodes), episodes[0].stations)
     forcing = trust.forcing and _forcing_share(outcome.steered, variance, noise, outcome.forcing)
-    kept = replace(
-        trust,
-        state=round(float(state), 2),
-        dynamics=1.0 if dynamics > NEARLY_ALL else round(float(dynamics), 2),
-        forcing=forcing,
-    )
-    if replace(kept, state=trust.state) == trust:
+    share = 1.0 if steering > NEARLY_ALL else round(float(steering), 2)
+    # Between fixed stations, a part of the change in Θ moves the map as far astray as all of it. A blend does not.
+    dynamics, blend = (1.0, share) if episodes[0].stations else (share, 1.0)
+    kept = replace(trust, state=round(float(state), 2), dynamics=dynamics, forcing=forcing, blend=blend)
+    if (dynamics, forcing) == (trust.dynamics, trust.forcing):
         outcome = replace(outcome, shift=outcome.shift * kept.state)
     else:
         outcome = run(network, episodes, kept)
+    outcome = replace(outcome, steered=baseline.lerp(outcome.steered, blend))
     activity, before = localise(folds, [fold.stationary for fold in folds], exact_errors(folds)[0])
     if not pays(baseline, outcome.steered + outcome.shift):
         return Verdict(Trust(0.0, 0.0, 0.0), 1.0, calibrate(folds, before, guess, activity), activity)

@@ -41,7 +41,8 @@ class Trust:
     """How much of each part of the network's output is used, and what it is told about the field.
 
     `swirl` is about 1 where the flow circles a high as in sea level, about -1 for the other way, and 0 for a tracer.
-    `gradient=False` hides the cost's gradient, to measure what it is worth.
+    `gradient=False` hides the cost's gradient, to measure what it is worth. The map moves by the share `blend` from
+    the stationary one to that under the new Θ.
     """
 
     state: float = 1.0
@@ -50,10 +51,16 @@ class Trust:
     swirl: float = 0.0
     rounds: int = 2
     gradient: bool = True
+    blend: float = 1.0
 
     @property
     def steers(self) -> bool:
         return bool(self.dynamics or self.forcing)
+
+    @property
+    def moved(self) -> float:
+        """The share of the changes in κ, m and H that shows in the map."""
+        return self.dynamics * self.blend
 
 
 @dataclass(frozen=True)

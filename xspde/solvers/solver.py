@@ -191,14 +191,16 @@ class Solver:
 
         neural = bool(neural and self.weights and len(system.values) and (self.trust.steers or self.trust.state))
         steers = neural and self.trust.steers
-        weights, states = system.solution(system.values, ROUGH * self.error if steers else tolerance)
+        replaced = steers and self.trust.blend == 1
+        weights, states = system.solution(system.values, ROUGH * self.error if replaced else tolerance)
         correction: Tensor | float = 0.0
         if neural:
             stepper = Stepper(system, states, self.prior_for(geometry), self.error).trusting(self.trust)
             first = stepper.start(system, weights, states)
             last, correction = stepper.solve(self._loaded(Network(), like), system, first, tolerance)
             if steers:
-                system, states = last.system, last.states
+                system = last.system
+                states = [old.lerp(new, self.trust.blend) for old, new in zip(states, last.states, strict=True)]
         kind = partial(WarpedPosterior, warp=self.warp) if self.warp else Posterior
         return kind(system, states, *common, correction=correction, activity=self.activity)
 
