@@ -49,14 +49,21 @@ def rain_gauges():
 CASES = {case.__name__: case for case in (one_satellite, southern_eddies, current, fronts, rain_gauges)}
 
 
-def row(name: str, truth: xr.DataArray, obs: xr.DataArray) -> str:
-    grid, points = xr.zeros_like(truth).where(truth.notnull()), points_of([obs], truth)
+def tuned_error(truth: xr.DataArray, obs: xr.DataArray) -> float:
+    points = points_of([obs], truth)
     tuned = OptimalInterpolation.tuned(points, truth.values, np.random.default_rng(0))
-    baseline = np.sqrt(np.nanmean((tuned.map(points, truth.shape) - truth.values) ** 2))
-    model = xspde.fit(grid, obs)
-    scores = metrics.score(xspde.interpolate(grid.to_dataset(), obs, model=model), truth)
-    figures = scores.rmse / baseline, scores.spread_skill, scores.coverage
-    return " | ".join(["", name.replace("_", " "), *(f"{float(figure):.2f}" for figure in figures), ""]).strip()
+    return float(np.sqrt(np.nanmean((tuned.map(points, truth.shape) - truth.values) ** 2)))
+
+
+def figures(truth: xr.DataArray, obs: xr.DataArray) -> list[float]:
+    """The columns of `HEADER`."""
+    grid = xr.zeros_like(truth).where(truth.notnull())
+    scores = metrics.score(xspde.interpolate(grid.to_dataset(), obs, model=xspde.fit(grid, obs)), truth)
+    return [float(scores.rmse) / tuned_error(truth, obs), float(scores.spread_skill), float(scores.coverage)]
+
+
+def row(name: str, truth: xr.DataArray, obs: xr.DataArray) -> str:
+    return " | ".join(["", name.replace("_", " "), *(f"{figure:.2f}" for figure in figures(truth, obs)), ""]).strip()
 
 
 if __name__ == "__main__":
