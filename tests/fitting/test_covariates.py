@@ -60,6 +60,6 @@ def test_free_draws_over_mountains_change_as_the_field_does(uncalibrated):
 def test_a_file_may_flag_a_component_as_coastal():
     settings = solver_of(MAIN, *OTHERS).settings()
     for number, component in enumerate(settings["prior"]["components"]):
-        del component["covariate"]
+        del component["covariate"], component["smoothings"]
         component["coastal"] = number == 2
     assert [c.covariate for c in Solver.from_settings(settings, {}).prior.components] == [None, None, "coast"]

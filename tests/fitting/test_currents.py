@@ -26,6 +26,7 @@ def test_a_current_is_mapped_better_through_its_stream_function(monkeypatch):
     model, error = mapped(northward)
     assert model.attributes["xspde_flow"] == "y"
     assert "stream function" in repr(model)
+    assert [component.flow for component in model.solver.prior.components] == ["y", None, None, "y"]
     assert xspde.Model.from_bytes(model.to_bytes()).solver.prior == model.solver.prior
     monkeypatch.setattr(Unknowns, "as_flow", lambda *_: None)
     assert error < 0.98 * mapped(northward)[1]

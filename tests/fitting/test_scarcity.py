@@ -2,9 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from solvers.problems import sample_of
+from solvers.problems import sample_of, solver_of
 
-from xspde.fitting import FitOptions, scarcity
+import xspde
+from xspde import tutorial
+from xspde.fitting import FitOptions, likelihood, scarcity
 from xspde.fitting.procedure import fit_solver
 from xspde.problem import Points
 
@@ -40,3 +42,22 @@ def test_a_fit_on_few_passes_has_wider_members_and_the_same_prior(hasty, monkeyp
     plain, _ = fit_solver([sample], options)
     assert widened.prior == plain.prior
     assert widened.spread == pytest.approx(1.15 * plain.spread)
+
+
+def test_only_a_fast_drift_on_a_few_tracks_is_doubted():
+    def margin(sample, speed=1.0):
+        return likelihood.drift_margin([sample], solver_of(drift=(0.0, speed)).prior, 4.0)
+
+    assert margin(lines(6)) == pytest.approx(2 * margin(lines(12)))
+    assert margin(lines(6), -1.0) > 0
+    assert margin(lines(6), 0.2) == margin(lines(300)) == margin(lines(6, source="stations")) == 0
+
+
+@pytest.mark.parametrize("speed", [0.0, 0.1], ids=["still", "drifting"])
+def test_one_satellite_keeps_a_doubted_drift_only_if_it_is_there(speed, uncalibrated, monkeypatch):
+    monkeypatch.setattr(likelihood, "DOUBTED_DRIFT", 0.0)
+    monkeypatch.setattr(likelihood, "PLENTY", 0)
+    field = tutorial.drifting(40, 64, seed=5, velocity=(speed, 0.0))
+    found = xspde.fit(field, tutorial.tracks(field, 1, 0.05), method="exact", order=2).parameters
+    # One satellite tells a drift only roughly, but it must be nearer to the true one than to none.
+    assert np.hypot(found.advection_x - speed, found.advection_y) <= speed / 2

@@ -10,7 +10,7 @@ def factors(background, cells=1e7):
     """The lattices for a smooth, faint main component over a background of this size."""
     unknowns = Unknowns.start(Family(2, 2.0), Limits(100, 50, 1, False, False, cells))
     values = unknowns._values().detach()
-    values[:12] = values.new_tensor([0.3, 0.1, 5, 2, 0.01, 0.1, 30, 40, background, 20, 0.003, 10]).log()
+    values[:13] = values.new_tensor([0.3, 0.1, 5, 2, 0.01, 0.1, 30, 40, background, 20, 0.003, 10, 0.2]).log()
     return [component.factor for component in unknowns._at(values).on_lattices(0.1).frozen().components]
 
 
@@ -32,5 +32,5 @@ def test_fewer_stations_pull_harder_on_the_anisotropy_and_on_nothing_else():
         return torch.autograd.grad(moved.penalty(1000), moved.free)[0]
 
     few, many = (pull(places) - pull(math.inf) for places in (50, 200))
-    assert (few > 0).nonzero().flatten().tolist() == [12, 13]
+    assert (few > 0).nonzero().flatten().tolist() == [13, 14]
     torch.testing.assert_close(few, 4 * many)

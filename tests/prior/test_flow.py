@@ -53,6 +53,14 @@ def test_a_flow_is_opposed_on_the_far_side_of_an_eddy_and_only_there():
     assert covariance[1] < -0.1 < 0.1 < covariance[2]
 
 
+def test_a_static_flow_is_opposed_across_an_eddy_however_long_after():
+    static = Component(1.0, 1.0, 1.5, 1.5, 0, flow="x", smoothings=2)
+    prior = replace(solver_of(replace(STREAM, std=1e-3), static).prior, stretch=0.0, skew=0.0)
+    covariance = Kernel(prior, DOUBLE)(torch.tensor([[[0.0, 0, 0], [90, 0, 0], [90, 7, 0], [90, 0, 7]]]).double())[0, 0]
+    np.testing.assert_allclose(covariance[:2], 1, atol=1e-3)
+    assert covariance[2] < -0.1 < 0.1 < covariance[3]
+
+
 @pytest.mark.parametrize("along", "xy")
 def test_a_flow_has_level_variance_at_edges_coasts_and_the_first_step(along):
     geometry, window, points = patch((10, 24, 24), count=0)

@@ -17,6 +17,7 @@ DOUBLE = torch.empty(0, dtype=torch.float64)
 COASTAL = [replace(component, std=2 * component.std, covariate="coast") for component in OTHERS]
 LAPSE = replace(OTHERS[1], std=20.0, covariate="height")
 STREAM = Component(1.0, 0.2, 2.5, 1.0, 2, flow="x")
+LOCAL = Component(1.0, 1.0, 1.5, 1.5, 0, smoothings=2)
 
 
 def dense_posterior(system, window):
@@ -45,7 +46,9 @@ def at_dover(geometry):
 @pytest.fixture(scope="module", params=["plain", "filtered tracks at a coast", "a flow", "stations beside tracks"])
 def case(request):
     geometry, window, points = patch()
-    solver = solver_of(replace(MAIN, flow="y" if request.param == "a flow" else None), *OTHERS, error=0.02)
+    solver = solver_of(MAIN, *OTHERS, LOCAL, error=0.02)
+    if request.param == "a flow":
+        solver = solver_of(replace(MAIN, flow="y"), *OTHERS, replace(LOCAL, flow="y"), error=0.02)
     if request.param == "filtered tracks at a coast":
         position = np.c_[np.arange(60) // 12 * 0.9 + np.arange(60) * 1e-4, points.position[:, 1:]]
         geometry, points = at_dover(geometry), Points.of(position, points.value, "track")
@@ -102,8 +105,8 @@ def test_observations_act_at_their_own_positions(main):
 
 @pytest.mark.parametrize(
     "component",
-    [MAIN, Component(1.0, 0.12, 3.0, 0.0, 2, factor=2), Component(1.0, 0.05, 2.5, 0.0, 1, 4.0), OTHERS[0]],
-    ids=["rough", "smooth", "alpha 4", "broad"],
+    [MAIN, Component(1.0, 0.12, 3.0, 0.0, 2, factor=2), Component(1.0, 0.05, 2.5, 0.0, 1, 4.0), OTHERS[0], LOCAL],
+    ids=["rough", "smooth", "alpha 4", "broad", "static"],
 )
 @pytest.mark.parametrize("place", [0, 1], ids=["main", "second"])
 def test_the_prior_has_level_variance_at_edges_coasts_and_the_first_step(component, place):
@@ -155,8 +158,10 @@ def test_what_drifts_in_has_the_priors_variance(component, drift):
         (MAIN, LAPSE),
         (STREAM,),
         (Component(1.0, 0.15, 5.0, 2.0, 2, factor=2, flow="y"), *COASTAL, LAPSE),
+        (replace(MAIN, std=0.2), LOCAL),
+        (replace(STREAM, std=0.4), *OTHERS, replace(LOCAL, flow="x")),
     ],
-    ids=["rough", "smooth", "coastal", "height", "flow along x", "coarse flow along y"],
+    ids=["rough", "smooth", "coastal", "height", "flow along x", "coarse flow along y", "static", "static flow"],
 )
 def test_the_kernel_that_is_fitted_is_the_covariance_that_is_solved(components):
     geometry, window, points = patch((8, 40, 40), count=0, land=False)

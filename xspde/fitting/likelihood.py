@@ -13,7 +13,7 @@ from torch import Tensor
 from xspde.fitting.moments import Moments
 from xspde.fitting.motion import fast_drift, frame
 from xspde.fitting.prediction import Batch, Prediction, draw_batch, predict
-from xspde.fitting.scarcity import flattery
+from xspde.fitting.scarcity import flattery, has_tracks, looks
 from xspde.fitting.stations import few_stations
 from xspde.fitting.unknowns import DRAWN_OUT, Family, Limits, Unknowns
 from xspde.patches.hardware import side_by_side
@@ -45,6 +45,10 @@ COVARIATE_MARGINS = {"height": 0.01, "coast": 0.03}
 # currents leave round ones, and gain 0.01 to 0.11. Other drawn-out fields mostly lose, but gain up to 0.015 with round
 # eddies and 0.035 without, or more where the data are few.
 FLOW_MARGINS = 0.01, 0.03
+# An orbit's tracks shift from day to day, and a few of them can show a drift that is not there. So a drift of over the
+# first number of cells a step must lower the loss by the second over the count of looks. With one satellite, 3 false
+# ones gained up to 10, and 14 true ones 17 to 98. Beyond the third number of looks, no drift is doubted.
+DOUBTED_DRIFT, DRIFT_EVIDENCE, MANY_LOOKS = 0.5, 14.0, 2000
 # Stations tell little of what lies between them. With 35 to 220 of them, drawn from five kinds of gap-free field, the
 # spread had to be wider by this further factor, whatever their number.
 BETWEEN_STATIONS = 1.06
@@ -129,6 +133,14 @@ def flow_margin(flow: Stationary) -> float:
     return FLOW_MARGINS[abs(flow.stretch) >= DRAWN_OUT]
 
 
+def drift_margin(samples: list[Sample], prior: Stationary, length: float) -> float:
+    """What the prior's drift must gain over having none, or 0 where it is beyond doubt."""
+    if not has_tracks(samples) or np.hypot(*prior.drift) < DOUBTED_DRIFT:
+        return 0.0
+    count = looks(samples, length)
+    return DRIFT_EVIDENCE / count if count < MANY_LOOKS else 0.0
+
+
 def like_real_sites(noise: float, offsets: float) -> bool:
     """Whether to keep `offsets` of that many times the white `noise`, which counts in the map's errors. A site that
     differs from its cell for good also does so from step to step."""
@@ -201,8 +213,16 @@ def fit_stationary(
     if limits.sites and not like_real_sites(best.noise().max().item() / error, best.offsets().item()):
         best = best.without("sites")
 
-    best = best.on_lattices(error)
-    descend(best, training[torch.arange(len(training) - 1, -1, -1)], round(effort * polishing), 0.08)
+    def polished(candidate: Unknowns) -> Unknowns:
+        candidate = candidate.on_lattices(error)
+        descend(candidate, training[torch.arange(len(training) - 1, -1, -1)], round(effort * polishing), 0.08)
+        return candidate
+
+    if margin := drift_margin(samples, best.frozen(), metric[1]):
+        drifting, still = side_by_side(polished, [best, best.at_rest()])
+        best = drifting if score(drifting, batch)[0] < score(still, batch)[0] - margin else still
+    else:
+        best = polished(best)
     error = max(score(best, held_out)[1], 1e-3)
     spread = float(np.clip(score(best, batch)[2], 0.5, 2)) * flattery(samples, metric[1])
     spread *= BETWEEN_STATIONS if stations else 1

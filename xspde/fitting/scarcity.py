@@ -21,6 +21,10 @@ def looks(samples: list[Sample], length: float) -> int:
     return sum(len(thin(sample.points.position / box, 1.0)) for sample in samples if sample.points)
 
 
+def has_tracks(samples: list[Sample]) -> bool:
+    return any(on_tracks(sample.points).any() for sample in samples if sample.points)
+
+
 def _factor(rule: tuple[float, float, float], count: int) -> float:
     least, excess, most = rule
     return min(least + excess / count, most)
@@ -33,5 +37,4 @@ def flattery(samples: list[Sample], length: float) -> float:
 
 def oversight(samples: list[Sample], length: float) -> float:
     """The factor on the spread that withheld observations bear out."""
-    tracks = any(on_tracks(sample.points).any() for sample in samples if sample.points)
-    return _factor(OVERSIGHT, looks(samples, length)) if tracks else 1.0
+    return _factor(OVERSIGHT, looks(samples, length)) if has_tracks(samples) else 1.0

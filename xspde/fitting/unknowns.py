@@ -52,7 +52,8 @@ class Limits:
     """What the data can tell: their extent in cells, their period in steps, and once they are known the map's
     error and the main component's correlation length. They may follow `coast` and `height`, and `passes` is true
     if some lie on tracks. `cells` is the size of their windows, and `drift` is where the search for one starts.
-    `places` is the number of stations, if they are few, and with `sites` each station has an offset."""
+    `places` is the number of stations, if they are few, and with `sites` each station has an offset. A `still` field
+    has no drift."""
 
     extent: float
     period: float
@@ -66,6 +67,7 @@ class Limits:
     places: float = math.inf
     sites: bool = False
     height: bool = False
+    still: bool = False
 
     @classmethod
     def of(cls, samples: list[Sample], unit: float) -> "Limits":
@@ -107,7 +109,8 @@ class Unknowns:
     def _ranges(self) -> dict[str, list[tuple[float, float, float]]]:
         """The least, the first guess and the most, for each group of parameters that these data call for.
 
-        A moving component has a std, a rate, a length and a colour, and a static one a std and a colour.
+        A moving component has a std, a rate, a length and a colour, and a static one a std and a colour. The local
+        background also has the length of its smoothings.
         """
         limits, finest = self.limits, self.layout[0][0]
         (time, length), extent = limits.first_guess, limits.extent
@@ -131,7 +134,7 @@ class Unknowns:
             ],
             "broad": broad(0.25, *self.layout[1]),
             "far": [std(0.4), (broadest, 5 * length, extent)],
-            "near": [std(0.15), (0.5, 0.4 * length, broadest)],
+            "near": [std(0.15), (0.5, 0.4 * length, broadest), (0.1, 0.2 * length, broadest)],
             "shape": [(-1.5, 0, 1.5), (-1, 0, 1), *((speed - 6, speed, speed + 6) for speed in limits.drift)],
             "noise": [(max(QUIETEST * limits.error, 1e-3), 0.08, 2)] * limits.sources,
         }
@@ -186,8 +189,15 @@ class Unknowns:
         values = other._values().detach().clone()
         groups = other._split(values)
         groups["main"][2:] += math.log(STREAM_WIDTH)
+        groups["near"][1:] += math.log(STREAM_WIDTH)
         groups["shape"][:2] = 0
         return other._at(values)
+
+    def at_rest(self) -> "Unknowns":
+        """A start with no drift. The field then lasts longer in one place."""
+        values = self._values().detach().clone()
+        self._split(values)["main"][1] -= math.log(2)
+        return replace(self, limits=replace(self.limits, still=True))._at(values)
 
     def without(self, group: str) -> "Unknowns":
         """With a covariate's components, the noise of "passes" or the offsets of "sites" left out."""
@@ -226,19 +236,22 @@ class Unknowns:
         return self._assemble({name: values.tolist() for name, values in self._groups().items()})
 
     def _assemble(self, groups: dict[str, list]) -> Stationary:
-        def static(name: str) -> list:
-            std, colour = groups[name]
-            return [std, 1.0, 1.0, colour, 0, 2.0]
+        def static(name: str) -> Component:
+            std, colour = groups[name][:2]
+            return Component(std, 1.0, 1.0, colour, 0)
 
-        rows: list[list] = [[*groups["main"], self.family.order, self.family.alpha], [*groups["broad"], 2, 2.0]]
-        rows += [static("far"), static("near")]
-        covariates: list[str | None] = [None] * len(rows)
+        def moving(name: str) -> Component:
+            std, rate, length, colour = groups[name]
+            return Component(std, rate, length, colour, 2)
+
+        family = self.family
+        parts = [replace(moving("main"), order=family.order, alpha=family.alpha, flow=family.flow), moving("broad")]
+        parts += [static("far"), replace(static("near"), length=groups["near"][2], smoothings=2, flow=family.flow)]
         for name in self.limits.covariates:
-            rows += [[*groups[name], 2, 2.0], static(f"lasting {name}")]
-            covariates += [name] * 2
-        rows = [[*row, *self.layout[i], covariates[i], None if i else self.family.flow] for i, row in enumerate(rows)]
+            parts += [replace(part, covariate=name) for part in (moving(name), static(f"lasting {name}"))]
+        parts = [replace(part, factor=f, stride=stride) for part, (f, stride) in zip(parts, self.layout, strict=False)]
         stretch, skew, north, east = groups["shape"]
-        return Stationary(tuple(Component(*row) for row in rows), stretch, skew, (north, east))
+        return Stationary(tuple(parts), stretch, skew, (0.0, 0.0) if self.limits.still else (north, east))
 
     def noise(self) -> Tensor:
         """Each source's white noise."""

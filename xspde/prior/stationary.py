@@ -36,7 +36,7 @@ class Component:
 
     With a `covariate`, it is multiplied by that map: it is half the difference of land and sea, or a lapse rate.
     With `flow` "x" or "y", the SPDE is a stream function, and the field is its flow along that axis. The stream
-    function is scaled to the same `std`.
+    function is scaled to the same `std`. A static map is coloured noise, divided by B that many `smoothings` times.
     """
 
     std: Number
@@ -49,6 +49,7 @@ class Component:
     stride: int = 1
     covariate: str | None = None
     flow: str | None = None
+    smoothings: int = 0
 
 
 @dataclass(frozen=True)
@@ -119,9 +120,9 @@ def waves(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) -> tu
     symbol = laplacian_symbol(factor)
     smoothed = (-(k**2) * (factor**2 - 1) / 4).exp()
     power = ring_areas(factor) * smoothed / (1 + component.colour**2 * symbol) ** 2
-    if component.order == 0:
-        return power, torch.ones_like(k)
     gain = 1 / (1 + component.rate * component.stride * (1 + component.length**2 * symbol) ** (component.alpha / 2))
+    if component.order == 0:
+        return power * gain ** (2 * component.smoothings), torch.ones_like(k)
     memory = gain / (1 + symbol * transport_blur(drift, factor))
     if component.order == 1:
         return power * gain**2 / (1 - memory**2), memory
@@ -135,11 +136,12 @@ def flow_gain(component: Component) -> Tensor:
     return k**2 * (-((k * component.factor) ** 2) / 3).exp() / 2 if component.flow else torch.ones_like(k)
 
 
-def flow_length(prior: Stationary) -> float:
-    """The length that gives the flow of the main component's stream function that function's own variance."""
-    power = waves(prior.main, prior.drift)[0]
+def flow_length(prior: Stationary, index: int = 0) -> float:
+    """The length that gives the flow of a component's stream function that function's own variance."""
+    component = prior.components[index]
+    power = waves(component, (0.0, 0.0) if index else prior.drift)[0]
     yy, _, xx = unit_tensor(*torch.tensor([prior.stretch, prior.skew]))
-    return math.sqrt(power.sum() / (power @ flow_gain(prior.main)) / (xx if prior.main.flow == "x" else yy))
+    return math.sqrt(power.sum() / (power @ flow_gain(component)) / (xx if component.flow == "x" else yy))
 
 
 def _spectra(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) -> Tensor:
@@ -153,6 +155,15 @@ def _spectra(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) ->
     if component.order == 2:
         correlation = correlation * (1 + lag * (1 - memory**2) / (1 + memory**2))
     return correlation * power
+
+
+def _field_spectra(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) -> Tensor:
+    """The `_spectra` of what is observed: for a stream function, those of its flow, averaged over direction."""
+    spectra = _spectra(component, drift)
+    if not component.flow:
+        return spectra
+    flowing = spectra * flow_gain(component)
+    return flowing * (component.std**2 / flowing[0].sum())
 
 
 @lru_cache(maxsize=64)
@@ -175,17 +186,14 @@ class Kernel:
     """The stationary covariance between nearby points, looked up in tables."""
 
     def __init__(self, prior: Stationary, like: Tensor) -> None:
-        spectra = [_spectra(prior.main, prior.drift), torch.zeros(LAGS, WAVES, dtype=torch.float64)]
-        spectra[1] = sum((_spectra(c) for c in prior.components[1:] if not c.covariate), spectra[1])
-        self._covariates = prior.covariates
-        for name in self._covariates:
-            spectra.append(torch.stack([_spectra(c) for c in prior.components if c.covariate == name]).sum(0))
-        self._flow, turning = prior.main.flow, []
-        if self._flow:
-            flowing = spectra[0] * flow_gain(prior.main)
-            spectra[0] = flowing * (prior.main.std**2 / flowing[0].sum())
-            # A flow's covariance has a further part, which goes with the cosine of twice the direction.
-            turning.append(spectra[0][None] @ _hankel(2))
+        others = [(component, _field_spectra(component)) for component in prior.components[1:]]
+        nothing = torch.zeros(LAGS, WAVES, dtype=torch.float64)
+        self._covariates, self._flow = prior.covariates, prior.main.flow
+        spectra = [_field_spectra(prior.main, prior.drift)]
+        spectra += [sum((s for c, s in others if c.covariate == name), nothing) for name in (None, *self._covariates)]
+        # A flow's covariance has a further part, which goes with the cosine of twice the direction.
+        flows = [spectra[0], sum((s for c, s in others if c.flow), nothing)] if self._flow else []
+        turning = [part[None] @ _hankel(2) for part in flows]
         self._tables = torch.cat([torch.stack(spectra) @ _hankel(), *turning]).to(like)[:, None]
         self._tensor = unit_tensor(*(torch.as_tensor(v).to(like) for v in (prior.stretch, prior.skew)))
         self._drift = torch.stack([torch.as_tensor(d).to(like) for d in prior.drift])
@@ -226,16 +234,17 @@ class Kernel:
         time, space = position[..., 0], position[..., 1:]
         lag = _table_axis(torch.sub(*ends(time)).abs(), LATEST)
         moved = space - time[..., None] * self._drift if moved is None else moved
-        y, x, squared = apart(moved)
-        carried, still = ([_table_axis(part.sqrt(), FARTHEST), lag] for part in (squared, apart(space)[2]))
+        offsets = apart(moved), apart(space)
+        carried, still = ([_table_axis(squared.sqrt(), FARTHEST), lag] for *_, squared in offsets)
         # One call for all tables, since it shares its threads out by table.
-        axes = carried + still * (len(self._tables) - 2) + (carried if self._flow else still)
+        axes = carried + still * (1 + len(self._covariates)) + (carried + still if self._flow else [])
         grid = torch.stack(axes).unflatten(0, (-1, 2)).permute(0, 2, 3, 1)
         main, pairs, *further = grid_sample(self._tables, grid, padding_mode="border", align_corners=True)[:, 0]
         if self._flow:
             across = self.whiten(position.new_tensor([self._flow == "x", self._flow == "y"]))
-            cosine = 2 * (y * across[0] + x * across[1]) ** 2 / (squared * (across @ across)) - 1
-            main = main - cosine * further.pop()
+            cosines = [2 * (y * across[0] + x * across[1]) ** 2 / (r2 * (across @ across)) - 1 for y, x, r2 in offsets]
+            *further, carried_turning, still_turning = further
+            main, pairs = main - cosines[0] * carried_turning, pairs - cosines[1] * still_turning
         sizes = [None if covariates is None else covariates[..., COVARIATES.index(name)] for name in self._covariates]
         for part, size in zip([main, *further], [scale, *sizes], strict=True):
             pairs = pairs + part if size is None else pairs.addcmul(part, torch.mul(*ends(size)))

@@ -93,9 +93,7 @@ class Stepper:
         self._correction = CORRECTION * error * share
 
         self.others = torch.zeros(term.steps, *lattice.shape, device=lattice.like.device)
-        # The other terms add to a flow, and not to its stream function.
-        if not prior.main.flow:
-            self._add_others(system, states)
+        self._add_others(system, states)
 
         noise = sum((lattice.tensor(part.variance)[:, None] for part in system.evidence.shared), system.variance)
         information = system.readers[0].plain.transposed(error**2 / (noise + 0.1 * error**2))
@@ -113,7 +111,11 @@ class Stepper:
             (np.ones(len(rows)), (lattice.nodes, np.arange(len(rows)))), (math.prod(lattice.shape), len(rows))
         )
         for other, state in zip(system.terms[1:], states[1:], strict=True):
-            values = other.at_steps(state[..., 0] * other.amplitude, times)
+            # A plain term adds to a flow, and not to its stream function.
+            if (flow := other.component.flow) != self._prior.main.flow:
+                continue
+            size = flow_length(self._prior, other.index) / flow_length(self._prior) if flow else 1.0
+            values = other.at_steps(state[..., 0] * (size * other.amplitude), times)
             read = Sparse.of(place @ other.lattice.at_points(centres, shore=True), values)
             self.others += (read @ values.T).T.unflatten(1, lattice.shape)
 

@@ -67,7 +67,7 @@ class Term:
         shape = torch.stack(unit_tensor(*like.new_tensor([prior.stretch, prior.skew])))
         shape = shape[None, :, None, None].expand(-1, -1, *lattice.shape)
         self.amplitude = levelling.gain(lattice, component, shape) / lattice.root_area
-        self._flow = flow_length(prior) * flow_matrix(lattice, component.flow) if component.flow else None
+        self._flow = flow_length(prior, index) * flow_matrix(lattice, component.flow) if component.flow else None
         self.tau = component.std / math.sqrt(waves(component, drift)[0].sum())
         self._boost = like.new_tensor([boost] + [1.0] * (self.steps - 1))[:, None, None]
         rate, ones = component.rate * stride, like.new_ones(1, *lattice.shape)
@@ -92,7 +92,7 @@ class Term:
     def _set(self, parameters: Parameters) -> None:
         self.parameters = parameters
         boosted = replace(parameters, forcing=parameters.forcing * self._boost)
-        order, alpha = self.component.order, self.component.alpha
+        order, alpha = self.component.order or self.component.smoothings, self.component.alpha
         self.spde = Spde(self.lattice, boosted, self.steps, order, alpha, self._colour, self._fading)
 
     def steered(self, parameters: Parameters) -> Self:
