@@ -43,6 +43,11 @@ def clouds(size=1.0):
     return observed(patterns.clouds(SHAPE, np.random.default_rng(0), 0.7, 3), size)
 
 
+def rainy(sample):
+    sample = replace(sample, points=replace(sample.points, value=(sample.points.value - 0.5).clip(0)))
+    return Data.split([sample], {}, SOLVER, np.random.default_rng(0), False).validation[0]
+
+
 def test_no_observation_is_judged_twice():
     episodes, further = judge(clouds())
     targets = np.concatenate([episode.position for episode in episodes + further])
@@ -91,14 +96,24 @@ def test_a_field_that_is_wilder_than_its_prior_widens_the_spread_as_much():
 @pytest.mark.parametrize(("share", "tails"), [(0, calibration.LONG_TAILS), (1, 1)])
 def test_what_dry_places_lose_of_the_fitted_variance_goes_to_the_wet_ones(share, tails, monkeypatch):
     monkeypatch.setattr(calibration, "DOUBT", 0)
-    sample = clouds()
-    sample = replace(sample, points=replace(sample.points, value=(sample.points.value - 0.5).clip(0)))
-    task = Data.split([sample], {}, SOLVER, np.random.default_rng(0), False).validation[0]
+    monkeypatch.setattr(calibration, "IN_GAPS", 1)
+    task = rainy(clouds())
     plain, warped = (Episode(replace(SOLVER, warp=warp), task, torch.zeros(())) for warp in (None, Warp(0.5)))
     fitted, narrowed = plain.stationary.variance.mean(), warped.stationary.variance
     factor = calibration.calibrate([warped], narrowed, 0.8, Activity((1, 1), share) if share else None)
     assert narrowed.mean() < 0.7 * fitted
     assert float(factor**2 * narrowed.mean()) == pytest.approx(float((0.8 * tails) ** 2 * fitted), rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["gaps", "gauges", "truth"])
+def test_only_amounts_cut_out_of_an_image_understate_the_spread(kind, monkeypatch):
+    sample = observed(patterns.stations(SHAPE, np.random.default_rng(0), count=110)) if kind == "gauges" else clouds()
+    task = replace(rainy(sample), noisy=kind != "truth")
+    episode = Episode(replace(SOLVER, warp=Warp(0.5)), task, torch.zeros(()))
+    spread = calibration.calibrate([episode], episode.stationary.variance, 1.0)
+    monkeypatch.setattr(calibration, "IN_GAPS", 1)
+    plain = calibration.calibrate([episode], episode.stationary.variance, 1.0)
+    assert spread / plain == pytest.approx(1.15 if kind == "gaps" else 1)
 
 
 @pytest.mark.parametrize(("withheld", "judged"), [([(5, 5), (5, 22)], [5]), ([(5, 22)], [22])])

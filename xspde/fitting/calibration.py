@@ -22,6 +22,9 @@ NORMAL_QUANTILES = 24
 # A warped field's errors still have long tails, so its amounts scatter more than those of a Gaussian with their
 # variance. On radar rain and made-up rain, the spread had to be wider by this factor, unless it followed the activity.
 LONG_TAILS = 1.15
+# Amounts that are cut out of an image are easier than those in its own gaps. On 7 sets of radar rain, those called for
+# 0.97 to 1.26 times the spread, and this much on average. Withheld gauges were no easier than the map.
+IN_GAPS = 1.15
 # How far each share of the activity must lower the surprise. Any share costs a group of members. The whole of it
 # narrows calm places too far, and the withheld values' noise hides that.
 TOLLS = {0.0: 0.0, 0.4: 0.005, 0.75: 0.01, 1.0: 0.08}
@@ -65,7 +68,8 @@ def calibrate(episodes: list[Episode], variance: Tensor, guess: float, activity:
     if episodes[0].warp:
         factor, shares = for_amounts(episodes, errors, variance)
         guess *= for_dry_places(episodes, variance) * LONG_TAILS ** (1 - activity.share if activity else 1)
-        return _between(unseen * factor, np.bincount(blocks(episodes), shares), guess)
+        in_gaps = IN_GAPS if episodes[0].withheld and not episodes[0].recurring else 1.0
+        return in_gaps * _between(unseen * factor, np.bincount(blocks(episodes), shares), guess)
     signal = without_noise(errors, noise)
     ratio = signal / max(float(variance.mean()), 1e-24)
     misses = np.bincount(blocks(episodes), (errors**2 - noise - ratio * variance).double().cpu().numpy())
