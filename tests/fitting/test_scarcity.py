@@ -8,6 +8,7 @@ import xspde
 from xspde import tutorial
 from xspde.fitting import FitOptions, likelihood, scarcity
 from xspde.fitting.procedure import fit_solver
+from xspde.fitting.unknowns import Unknowns
 from xspde.problem import Points
 
 
@@ -57,6 +58,13 @@ def test_only_a_fast_drift_on_a_few_tracks_is_doubted():
 def test_one_satellite_keeps_a_doubted_drift_only_if_it_is_there(speed, uncalibrated, monkeypatch):
     monkeypatch.setattr(likelihood, "DOUBTED_DRIFT", 0.0)
     monkeypatch.setattr(likelihood, "PLENTY", 0)
+    on_lattices = Unknowns.on_lattices
+
+    def fitted_only(unknowns, error):
+        assert not unknowns.limits.still, "The start at rest is only a guess, and must not choose the lattices."
+        return on_lattices(unknowns, error)
+
+    monkeypatch.setattr(Unknowns, "on_lattices", fitted_only)
     field = tutorial.drifting(40, 64, seed=5, velocity=(speed, 0.0))
     found = xspde.fit(field, tutorial.tracks(field, 1, 0.05), method="exact", order=2).parameters
     # One satellite tells a drift only roughly, but it must be nearer to the true one than to none.

@@ -214,10 +214,11 @@ def fit_stationary(
         best = best.without("sites")
 
     def polished(candidate: Unknowns) -> Unknowns:
-        candidate = candidate.on_lattices(error)
         descend(candidate, training[torch.arange(len(training) - 1, -1, -1)], round(effort * polishing), 0.08)
         return candidate
 
+    # The start at rest is smoother than it will end, and would choose too coarse a lattice of its own.
+    best = best.on_lattices(error)
     if margin := drift_margin(samples, best.frozen(), metric[1]):
         drifting, still = side_by_side(polished, [best, best.at_rest()])
         best = drifting if score(drifting, batch)[0] < score(still, batch)[0] - margin else still
