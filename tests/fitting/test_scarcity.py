@@ -51,7 +51,7 @@ def test_only_a_fast_drift_on_a_few_tracks_is_doubted():
 
     assert margin(lines(6)) == pytest.approx(2 * margin(lines(12)))
     assert margin(lines(6), -1.0) > 0
-    assert margin(lines(6), 0.2) == margin(lines(300)) == margin(lines(6, source="stations")) == 0
+    assert margin(lines(6), 0.1) == margin(lines(300)) == margin(lines(6, source="stations")) == 0
 
 
 @pytest.mark.parametrize("speed", [0.0, 0.1], ids=["still", "drifting"])

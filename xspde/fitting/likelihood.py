@@ -47,8 +47,9 @@ COVARIATE_MARGINS = {"height": 0.01, "coast": 0.03}
 FLOW_MARGINS = 0.01, 0.03
 # An orbit's tracks shift from day to day, and a few of them can show a drift that is not there. So a drift of over the
 # first number of cells a step must lower the loss by the second over the count of looks. With one satellite, 3 false
-# ones gained up to 10, and 14 true ones 17 to 98. Beyond the third number of looks, no drift is doubted.
-DOUBTED_DRIFT, DRIFT_EVIDENCE, MANY_LOOKS = 0.5, 14.0, 2000
+# ones gained up to 10, and 14 true ones 17 to 98. A slower one changes the map too little to pay for a second fit.
+# Beyond the third number of looks, no drift is doubted.
+DOUBTED_DRIFT, DRIFT_EVIDENCE, MANY_LOOKS = 0.2, 14.0, 2000
 # Stations tell little of what lies between them. With 35 to 220 of them, drawn from five kinds of gap-free field, the
 # spread had to be wider by this further factor, whatever their number.
 BETWEEN_STATIONS = 1.06
