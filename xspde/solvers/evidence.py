@@ -11,6 +11,7 @@ from scipy.ndimage import label as label_basins
 from xspde.prior.lattice import sea_corners
 from xspde.prior.noise import label_of, normal_for
 from xspde.problem import Floats, Geometry, Window
+from xspde.solvers.arms import arm_levels
 from xspde.solvers.enclosed import cut_off
 from xspde.solvers.levels import LENDERS, levels, seasons
 
@@ -126,6 +127,7 @@ def gather(
     if geometry.periodic:
         place[:, 2] = place[:, 2] * width % geometry.shape[1] // width
     level, under = levels(basin, cell, centres[:, 1:] - start[1:], value)
+    level += arm_levels(basin, sea, cell, centres[:, 1:] - start[1:], value)
     observed = np.isin(basin, basin.ravel()[cell])
     enclosed = cut_off(geometry, box, observed) if len(value) >= LENDERS[0] else np.zeros_like(basin)
     lent = seasons(enclosed, box.shape[0], cell, centres - start, value)
