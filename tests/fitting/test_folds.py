@@ -93,27 +93,26 @@ def test_a_field_that_is_wilder_than_its_prior_widens_the_spread_as_much():
     assert [spread(1.0), spread(1.8)] == pytest.approx([1.0, 1.8], rel=0.15)
 
 
+@pytest.mark.parametrize("stated", [1.0, 0.93, 1.07])
+def test_noise_far_above_the_maps_error_leaves_the_spread_as_it_is(stated):
+    sample = clouds()
+    noise = 3 * np.random.default_rng(1).standard_normal(len(sample.points))
+    points = replace(sample.points, value=sample.points.value + noise, error=np.full(len(noise), 3 * stated))
+    episodes = sum(judge(replace(sample, points=points)), [])
+    variance = calibration.exact_variance(episodes)
+    assert variance.mean() < 0.15 * 3**2
+    assert calibration.calibrate(episodes, variance, guess=1.0) == pytest.approx(1, abs=0.1)
+
+
 @pytest.mark.parametrize(("share", "tails"), [(0, calibration.LONG_TAILS), (1, 1)])
 def test_what_dry_places_lose_of_the_fitted_variance_goes_to_the_wet_ones(share, tails, monkeypatch):
     monkeypatch.setattr(calibration, "DOUBT", 0)
-    monkeypatch.setattr(calibration, "IN_GAPS", 1)
     task = rainy(clouds())
     plain, warped = (Episode(replace(SOLVER, warp=warp), task, torch.zeros(())) for warp in (None, Warp(0.5)))
     fitted, narrowed = plain.stationary.variance.mean(), warped.stationary.variance
     factor = calibration.calibrate([warped], narrowed, 0.8, Activity((1, 1), share) if share else None)
     assert narrowed.mean() < 0.7 * fitted
     assert float(factor**2 * narrowed.mean()) == pytest.approx(float((0.8 * tails) ** 2 * fitted), rel=1e-3)
-
-
-@pytest.mark.parametrize("kind", ["gaps", "gauges", "truth"])
-def test_only_amounts_cut_out_of_an_image_understate_the_spread(kind, monkeypatch):
-    sample = observed(patterns.stations(SHAPE, np.random.default_rng(0), count=110)) if kind == "gauges" else clouds()
-    task = replace(rainy(sample), noisy=kind != "truth")
-    episode = Episode(replace(SOLVER, warp=Warp(0.5)), task, torch.zeros(()))
-    spread = calibration.calibrate([episode], episode.stationary.variance, 1.0)
-    monkeypatch.setattr(calibration, "IN_GAPS", 1)
-    plain = calibration.calibrate([episode], episode.stationary.variance, 1.0)
-    assert spread / plain == pytest.approx(1.15 if kind == "gaps" else 1)
 
 
 @pytest.mark.parametrize(("withheld", "judged"), [([(5, 5), (5, 22)], [5]), ([(5, 22)], [22])])

@@ -22,9 +22,9 @@ NORMAL_QUANTILES = 24
 # A warped field's errors still have long tails, so its amounts scatter more than those of a Gaussian with their
 # variance. On radar rain and made-up rain, the spread had to be wider by this factor, unless it followed the activity.
 LONG_TAILS = 1.15
-# Amounts that are cut out of an image are easier than those in its own gaps. On 7 sets of radar rain, those called for
-# 0.97 to 1.26 times the spread, and this much on average. Withheld gauges were no easier than the map.
-IN_GAPS = 1.15
+# How far the fitted noise's variance may be out, as a share. Where noise is most of the withheld values' errors, that
+# leaves little known of the map's own.
+NOISE_DOUBT = 0.3
 # How far each share of the activity must lower the surprise. Any share costs a group of members. The whole of it
 # narrows calm places too far, and the withheld values' noise hides that.
 TOLLS = {0.0: 0.0, 0.4: 0.005, 0.75: 0.01, 1.0: 0.08}
@@ -52,7 +52,7 @@ def localise(
     """The activity as far as the `errors` bear it out, and the posterior variance at the targets under it.
     To be kept at all, it must lower the surprise by a further `toll`."""
     noise, plain = exact_errors(episodes)[1], torch.cat([ensemble.variance for ensemble in ensembles])
-    size = without_noise(errors, noise) / max(float(plain.mean()), 1e-24)
+    size = without_noise(errors, noise, plain) / max(float(plain.mean()), 1e-24)
     whole = Activity.of([ensemble.energies for ensemble in ensembles])
     local = torch.cat([whole.variance(s.energies, e.at_targets) for e, s in zip(episodes, ensembles, strict=True)])
     variances = {share: plain * (1 + share * (local - 1)) for share in TOLLS}
@@ -68,20 +68,20 @@ def calibrate(episodes: list[Episode], variance: Tensor, guess: float, activity:
     if episodes[0].warp:
         factor, shares = for_amounts(episodes, errors, variance)
         guess *= for_dry_places(episodes, variance) * LONG_TAILS ** (1 - activity.share if activity else 1)
-        in_gaps = IN_GAPS if episodes[0].withheld and not episodes[0].recurring else 1.0
-        return in_gaps * _between(unseen * factor, np.bincount(blocks(episodes), shares), guess)
-    signal = without_noise(errors, noise)
+        return _between(unseen * factor, np.bincount(blocks(episodes), shares), guess)
+    signal = without_noise(errors, noise, guess**2 * variance)
     ratio = signal / max(float(variance.mean()), 1e-24)
     misses = np.bincount(blocks(episodes), (errors**2 - noise - ratio * variance).double().cpu().numpy())
-    factor = _between(unseen * math.sqrt(ratio), misses / (signal * len(errors)), guess)
+    noisiness = float(noise.mean()) / signal
+    factor = _between(unseen * math.sqrt(ratio), misses / (signal * len(errors)), guess, noisiness)
     return factor * for_floor(episodes, errors, variance)
 
 
-def _between(measured: float, misses: np.ndarray, guess: float) -> float:
+def _between(measured: float, misses: np.ndarray, guess: float, noisiness: float = 0.0) -> float:
     """Between a `measured` factor and the `guess`. `misses` are the blocks' squared errors less what that factor
-    predicts, as shares of the total."""
+    predicts, as shares of the total, and `noisiness` is the variance of their noise over that of the rest."""
     # Blocks that happen to miss the rare large errors also agree well, so their scatter alone would overrate them.
-    unsure = DEPENDENCE**2 * (misses @ misses) / 4 + 1 / (2 * len(misses))
+    unsure = DEPENDENCE**2 * (misses @ misses) / 4 + 1 / (2 * len(misses)) + (NOISE_DOUBT * noisiness / 2) ** 2
     weight = DOUBT**2 / (DOUBT**2 + unsure)
     return float(np.clip(measured**weight * guess ** (1 - weight), 0.5, 2.5))
 
@@ -119,12 +119,12 @@ def recalibrate(episodes: list[Episode], stationary: Tensor, errors: Tensor, var
     def needed(errors: Tensor, variance: Tensor) -> float:
         if episodes[0].warp:
             return for_amounts(episodes, errors, variance)[0]
-        ratio = without_noise(errors, noise) / max(float(variance.mean()), 1e-24)
+        ratio = without_noise(errors, noise, variance) / max(float(variance.mean()), 1e-24)
         return math.sqrt(ratio) * for_floor(episodes, errors, variance)
 
     factor = needed(errors, variance) / needed(baseline, stationary)
     # The solver was chosen on these targets, so the part of its gain that chance could give narrows no member.
-    gain = math.sqrt(without_noise(errors, noise) / without_noise(baseline, noise))
+    gain = math.sqrt(without_noise(errors, noise, variance) / without_noise(baseline, noise, stationary))
     luck = chance(np.bincount(blocks(episodes), (baseline**2 - errors**2).double().cpu().numpy()))
     return float(np.clip(factor / gain**luck, 0.5, 2))
 
@@ -149,7 +149,8 @@ def for_floor(episodes: list[Episode], errors: Tensor, variance: Tensor) -> floa
     return factor
 
 
-def without_noise(errors: Tensor, noise: Tensor) -> float:
-    """The mean square of the errors that is not the targets' own noise."""
+def without_noise(errors: Tensor, noise: Tensor, predicted: Tensor) -> float:
+    """The mean square of the errors that is not the targets' own noise. A fitted noise may hold some of the field, so
+    this is at least 0.3 of the whole, or the `predicted` variance if that is less."""
     squared = max(float(errors.square().mean()), 1e-24)
-    return max(squared - float(noise.mean()), 0.3 * squared)
+    return max(squared - float(noise.mean()), min(0.3 * squared, float(predicted.mean())), 1e-24)
