@@ -26,6 +26,7 @@ COMPONENTS = {
     None: ("main", "broad", "background", "local background"),
     "coast": ("land-sea", "lasting land-sea"),
     "height": ("lapse", "lasting lapse"),
+    "shelf": ("shelf", "lasting shelf"),
 }
 
 
@@ -53,7 +54,8 @@ class Model:
     def parameters(self) -> xr.Dataset:
         """The stationary parameters: of each component along `component`, and the noise along `source`.
 
-        A lapse is the field's change over a kilometre of the ground's height.
+        A lapse is the field's change over a kilometre of the ground's height, and a shelf is how far shallow water
+        differs from the deep sea nearby.
         """
         solver, prior = self.solver, self.solver.prior
         main, units = prior.main, self.units or "1"

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from solvers.problems import MAIN, OTHERS, solver_of
@@ -8,6 +10,7 @@ from xspde.problem import Geometry
 from xspde.solvers.solver import Solver
 
 SIZE = 32
+GRAND_BANKS = (39, 46.75), (-54, -43.4)
 
 
 def rms(values):
@@ -47,14 +50,31 @@ def test_mountains_with_no_station_are_mapped_as_cold_as_their_height_makes_them
     assert abs(error[:, rockies > 3].mean()) < 0.3
 
 
-def test_free_draws_over_mountains_change_as_the_field_does(uncalibrated):
-    weather, rockies = placed("height", (35, 42.75), (-111, -101.7), steps=20)
-    truth = 4 * weather - rockies * np.random.default_rng(0).normal(6.5, 1.5, (20, 1, 1))
+@pytest.mark.parametrize(
+    ("place", "component"), [(("height", (35, 42.75), (-111, -101.7)), "lapse"), (("shelf", *GRAND_BANKS), "shelf")]
+)
+def test_free_draws_over_relief_change_as_the_field_does(uncalibrated, place, component):
+    weather, relief = placed(*place, steps=20)
+    truth = 4 * weather - relief * np.random.default_rng(0).normal(6.5, 1.5, (20, 1, 1))
     model = truth.spde.fit(method="exact", order=1)
-    assert "lapse" in model.parameters.component
+    assert component in model.parameters.component
     draws = truth.spde.simulate(16, model=model, conditional=False)
     for dim in truth.dims:
         assert rms(draws.diff(dim)) ** 2 == pytest.approx(rms(truth.diff(dim)) ** 2, rel=0.3)
+
+
+@pytest.mark.parametrize("surge", [2.0, 0.0])
+def test_tracks_show_whether_the_sea_rises_over_the_shelf(uncalibrated, surge):
+    eddies, banks = placed("shelf", *GRAND_BANKS, steps=12)
+    truth = eddies + surge * banks * (1 + np.sin(np.arange(12) / 2))[:, None, None]
+    obs = tutorial.tracks(truth, satellites=4, noise=0.05)
+    model = truth.spde.fit(obs, method="exact", order=1)
+    assert model.parameters.component.values[4:].tolist() == ["shelf", "lasting shelf"] * bool(surge)
+    if surge:
+        prior = model.solver.prior
+        plain = replace(model, solver=replace(model.solver, prior=replace(prior, components=prior.components[:4])))
+        with_it, without = (rms(truth.spde.interpolate(obs, model=m) - truth) for m in (model, plain))
+        assert with_it < 0.9 * without
 
 
 def test_a_file_may_flag_a_component_as_coastal():

@@ -33,6 +33,15 @@ def test_the_ground_is_as_high_as_on_earth(latitude, longitude, kilometres):
     assert at(latitude, longitude, "height") == pytest.approx(kilometres, rel=0.07, abs=0.02)
 
 
-@pytest.mark.parametrize("name", ["coast", "height"])
+@pytest.mark.parametrize(
+    ("latitude", "longitude", "metres"),
+    [(55, 2.5, 30), (45, -51, 80), (-46, 297, 100), (41, 6, 2700), (43.2, 34, 2200), (30, -150, 5400), (23, 10, 0)],
+    ids=["Dogger Bank", "Grand Banks", "Patagonian shelf", "Balearic basin", "Black Sea", "Pacific", "Sahara"],
+)
+def test_the_shelf_fades_with_the_depth_of_the_sea(latitude, longitude, metres):
+    assert at(latitude, longitude, "shelf") == pytest.approx(np.exp(-metres / 1000), abs=0.04)
+
+
+@pytest.mark.parametrize("name", ["coast", "height", "shelf"])
 def test_a_grid_off_the_globe_has_no_covariates(name):
     assert at(None, None, name) == 0

@@ -41,6 +41,9 @@ SLOWER = 3
 PLENTY = 30_000
 # A covariate is kept if it lowers the held-out loss by this much. On plains, the height gains little but harms less.
 COVARIATE_MARGINS = {"height": 0.01, "coast": 0.03}
+# The shelf is tried with no fit of its own, at this share of the map's error, and must lower the loss by the margin.
+# On real tracks and SST it gained 0.005 or more. Gridded products, which are smoothed across it, gained up to half that.
+SHELF_SIZE, SHELF_MARGIN = 0.6, 0.003
 # A stream function must lower the loss by the first number if its eddies are round, and else by the second. Real
 # currents leave round ones, and gain 0.01 to 0.11. Other drawn-out fields mostly lose, but gain up to 0.015 with round
 # eddies and 0.035 without, or more where the data are few.
@@ -167,6 +170,7 @@ def fit_stationary(
         count = sum(len(sample.points or ()) for sample in samples)
         loss, polishing = _Loss(ERROR_WEIGHT, NEIGHBOUR_WEIGHT), POLISHING * min(max(PLENTY / count, 1), SLOWER)
     limits = replace(Limits.of(samples, unit), places=stations or math.inf)
+    shelving, limits = limits.shelf, replace(limits, shelf=False)
     if moments:
         loss, limits = replace(loss, neighbours=0.0), replace(limits, passes=False, sites=False)
     descend = partial(_descend, go_on=go_on, moments=moments, loss=loss)
@@ -186,7 +190,7 @@ def fit_stationary(
     metric = search_scales(unknowns.frozen())
     limits = replace(limits, drift=frame(unknowns.frozen().drift, metric[1]))
 
-    batch, gap = draw_batch(samples, unit, metric, round(effort * CHOOSING[0]), rng, like, limits)
+    batch, gap = draw_batch(samples, unit, metric, round(effort * CHOOSING[0]), rng, like, replace(limits, shelf=shelving))
     split = int(len(batch) * HELD_OUT)
     held_out, training = batch[:split], batch[split:]
     limits = replace(limits, error=score(unknowns, held_out)[1], length=metric[1])
@@ -208,6 +212,10 @@ def fit_stationary(
         # A wrong choice is dear, so all the problems judge it, and a hastier fit must show more.
         flowing, plainly = side_by_side(lambda candidate: score(candidate, batch)[0], [flow, best])
         best = flow if flowing < plainly - flow_margin(flow.frozen()) / effort else best
+    if shelving:
+        pair = [best.with_shelf(size) for size in (SHELF_SIZE, 0.0)]
+        shelved, level = side_by_side(lambda candidate: score(candidate, batch)[0], pair)
+        best = pair[0] if shelved < level - SHELF_MARGIN else best
     # Shared noise slows the solver, and below the white noise it changes no map.
     if limits.passes and best.pass_noise()[0] < best.noise().min():
         best = best.without("passes")

@@ -82,14 +82,20 @@ class Moments:
 
 
 def _covariates(sample: Sample, unit: float, count: int) -> Floats:
-    """For groups of `count` pairs, those of a typical place: away from the coast, and of typical height and slope."""
+    """For groups of `count` pairs, those of a typical place: away from the coast, and with typical relief."""
     cells = sample.geometry.cells(sample.window.start[1:], sample.window.stop[1:])
-    ground = np.where(sample.geometry.sea[cells], covariate("height", sample.geometry, cells, unit), np.nan)
-    parts = (part[np.isfinite(part)] for part in (ground, np.diff(ground, axis=0), np.diff(ground, axis=1)))
-    level, north, east = (np.sqrt(part @ part / max(len(part), 1)) for part in parts)
-    height = np.full((LONG_AFTER + 1, 2 * count), level)
-    height[[ROW, COLUMN], count:] += [[north], [east]]
-    return np.stack([height if name == "height" else np.ones_like(height) for name in COVARIATES], -1)
+
+    def typical(name: str) -> Floats:
+        values = np.ones((LONG_AFTER + 1, 2 * count))
+        if name != "coast":
+            ground = np.where(sample.geometry.sea[cells], covariate(name, sample.geometry, cells, unit), np.nan)
+            parts = (part[np.isfinite(part)] for part in (ground, np.diff(ground, axis=0), np.diff(ground, axis=1)))
+            level, north, east = (np.sqrt(part @ part / max(len(part), 1)) for part in parts)
+            values *= level
+            values[[ROW, COLUMN], count:] += [[north], [east]]
+        return values
+
+    return np.stack([typical(name) for name in COVARIATES], -1)
 
 
 def _measured(field: Floats) -> list[float]:

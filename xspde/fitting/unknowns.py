@@ -29,8 +29,10 @@ BROADER = 2.5
 ASHORE, VARIED = 0.1, 0.2
 # The ground's height is tried there too, if it varies by this many kilometres among the observations.
 HILLY = 0.04
+# At sea, the shelf is tried if its map varies this much among the observations.
+SHELVING = 0.15
 # The least, the first guess and the most for a covariate's lasting effect. A kilometre can outweigh a field's spread.
-LASTING = {"coast": (0.002, 0.15, 3.0), "height": (0.002, 0.5, 10.0)}
+LASTING = {"coast": (0.002, 0.15, 3.0), "height": (0.002, 0.5, 10.0), "shelf": (0.002, 0.3, 3.0)}
 # The usual size of a field's stretch and skew.
 USUAL_SHAPE = 0.5
 # Fitted as a plain field, the flow of round eddies has a stretch of about 0.4, and scales that many times shorter than
@@ -50,8 +52,8 @@ class Family:
 @dataclass(frozen=True)
 class Limits:
     """What the data can tell: their extent in cells, their period in steps, and once they are known the map's
-    error and the main component's correlation length. They may follow `coast` and `height`, and `passes` is true
-    if some lie on tracks. `cells` is the size of their windows, and `drift` is where the search for one starts.
+    error and the main component's correlation length. They may follow `coast`, `height` and `shelf`, and `passes` is
+    true if some lie on tracks. `cells` is the size of their windows, and `drift` is where the search for one starts.
     `places` is the number of stations, if they are few, and with `sites` each station has an offset. A `still` field
     has no drift."""
 
@@ -67,6 +69,7 @@ class Limits:
     places: float = math.inf
     sites: bool = False
     height: bool = False
+    shelf: bool = False
     still: bool = False
 
     @classmethod
@@ -84,7 +87,8 @@ class Limits:
         coast, height = bool(ashore and contrast.std() > VARIED), bool(ashore and felt("height").std() > HILLY)
         cells = sum(math.prod(sample.window.shape) for sample in samples)
         passes, sites = any(map(has_passes, points)), any(at_sites(p).any() for p in points)
-        return cls(extent, float(period), len(points[0].sources), coast, passes, cells, sites=sites, height=height)
+        limits = cls(extent, float(period), len(points[0].sources), coast, passes, cells, sites=sites, height=height)
+        return replace(limits, shelf=bool(not ashore and felt("shelf").std() > SHELVING))
 
     @property
     def covariates(self) -> list[str]:
@@ -205,6 +209,17 @@ class Unknowns:
         fewer = replace(self, limits=replace(self.limits, **off))
         kept = torch.tensor([name in fewer._ranges for name, group in self._ranges.items() for _ in group])
         return replace(fewer, free=self.free.detach()[kept].requires_grad_(), home=self.home[kept])
+
+    def with_shelf(self, size: float) -> "Unknowns":
+        """With the shelf's components added, the moving one at `size` times the map's error."""
+        more = replace(self, limits=replace(self.limits, shelf=True))
+        known = torch.tensor([name in self._ranges for name, group in more._ranges.items() for _ in group])
+        values = more._bounds[1].clone()
+        groups = more._split(values)
+        groups["shelf"][0] = math.log(max(size * self.limits.error, 1e-9))
+        groups["lasting shelf"][0] = groups["shelf"][0] + math.log(2)
+        more = replace(more, home=values.masked_scatter(known, self.home))
+        return more._at(values.masked_scatter(known, self._values()))
 
     def on_lattices(self, error: float) -> "Unknowns":
         """With each component on the coarsest lattice that resolves it, given the map's error."""

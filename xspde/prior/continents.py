@@ -1,7 +1,7 @@
-"""Where the Earth's land is and how high, for fields that differ between land and sea, or with the ground's height.
+"""Where the Earth's land is, how high, and how shallow its seas are, for fields that follow one of these.
 
-The maps have cells of an eighth of a degree, from the South Pole and from 180° W. One holds the share of land, from
-NOAA's GLOBE elevation model, and the other the root of the height in metres, from NOAA's ETOPO5.
+The maps have cells of an eighth of a degree, from the South Pole and from 180° W. The share of land is from NOAA's
+GLOBE elevation model. The root of the height in metres, and the shelves, are from NOAA's ETOPO5.
 """
 
 import math
@@ -17,19 +17,28 @@ from scipy.ndimage import gaussian_filter1d, map_coordinates
 from xspde.problem import Floats, Geometry
 
 ATLAS, LEVELS = Path(__file__).with_name("continents.npz"), 15
-HEIGHTS = ATLAS.with_name("heights.npz")
-# "coast" runs from -1 on the open sea to 1 inland, and "height" is the ground's in kilometres.
-COVARIATES = "coast", "height"
+HEIGHTS, SHELF_LEVELS = ATLAS.with_name("heights.npz"), 40
+# "coast" runs from -1 on the open sea to 1 inland, "height" is the ground's in kilometres, and "shelf" falls from 1 at
+# the shore to 0 over the abyss.
+COVARIATES = "coast", "height", "shelf"
 HALF_MERIDIAN = 2e7
 # The air carries the sea's influence this many metres inland, and a cell averages over this share of its size.
 CARRIED, AVERAGED = 20e3, 0.4
 
 
+def _shipped(name: str) -> NDArray[np.float32]:
+    with np.load(ATLAS if name == "coast" else HEIGHTS) as file:
+        if name == "coast":
+            return np.asarray(file["land"] / np.float32(LEVELS / 2) - 1)
+        if name == "height":
+            return np.asarray(file["root"] ** np.float32(2) / 1000)
+        return np.asarray(file["shelf"] / np.float32(SHELF_LEVELS))
+
+
 @lru_cache(maxsize=2 * len(COVARIATES))
 def _blurred(name: str, unit: float) -> Floats:
     """A covariate's map as cells of `unit` metres feel it."""
-    with np.load(ATLAS if name == "coast" else HEIGHTS) as file:
-        image = file["land"] / np.float32(LEVELS / 2) - 1 if name == "coast" else file["root"] ** np.float32(2) / 1000
+    image = _shipped(name)
     rows, columns = image.shape
     cells = math.hypot(CARRIED * (name == "coast"), AVERAGED * unit) * rows / HALF_MERIDIAN
     along = cells / np.sin((np.arange(rows)[:, None] + 0.5) * np.pi / rows)

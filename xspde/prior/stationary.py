@@ -34,7 +34,8 @@ NEAR = 0.25
 class Component:
     """One SPDE of the sum. `order=0` is a static map. It is solved on every `factor`-th cell and `stride`-th step.
 
-    With a `covariate`, it is multiplied by that map: it is half the difference of land and sea, or a lapse rate.
+    With a `covariate`, it is multiplied by that map: it is half the difference of land and sea, a lapse rate, or the
+    difference of the shelf and the deep sea.
     With `flow` "x" or "y", the SPDE is a stream function, and the field is its flow along that axis. The stream
     function is scaled to the same `std`. A static map is coloured noise, divided by B that many `smoothings` times.
     """
