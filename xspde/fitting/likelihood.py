@@ -42,7 +42,7 @@ PLENTY = 30_000
 # A covariate is kept if it lowers the held-out loss by this much. On plains, the height gains little but harms less.
 COVARIATE_MARGINS = {"height": 0.01, "coast": 0.03}
 # The shelf is tried with no fit of its own, at this share of the map's error, and must lower the loss by the margin.
-# On real tracks and SST it gained 0.005 or more. Gridded products, which are smoothed across it, gained up to half that.
+# Real tracks and SST gained 0.005 or more. Gridded products, which are smoothed across it, gained up to half that.
 SHELF_SIZE, SHELF_MARGIN = 0.6, 0.003
 # A stream function must lower the loss by the first number if its eddies are round, and else by the second. Real
 # currents leave round ones, and gain 0.01 to 0.11. Other drawn-out fields mostly lose, but gain up to 0.015 with round
@@ -190,7 +190,8 @@ def fit_stationary(
     metric = search_scales(unknowns.frozen())
     limits = replace(limits, drift=frame(unknowns.frozen().drift, metric[1]))
 
-    batch, gap = draw_batch(samples, unit, metric, round(effort * CHOOSING[0]), rng, like, replace(limits, shelf=shelving))
+    count = round(effort * CHOOSING[0])
+    batch, gap = draw_batch(samples, unit, metric, count, rng, like, replace(limits, shelf=shelving))
     split = int(len(batch) * HELD_OUT)
     held_out, training = batch[:split], batch[split:]
     limits = replace(limits, error=score(unknowns, held_out)[1], length=metric[1])
