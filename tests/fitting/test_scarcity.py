@@ -7,6 +7,7 @@ from solvers.problems import sample_of, solver_of
 import xspde
 from xspde import tutorial
 from xspde.fitting import FitOptions, likelihood, scarcity
+from xspde.fitting.gaps import draw_problems
 from xspde.fitting.procedure import fit_solver
 from xspde.fitting.unknowns import Unknowns
 from xspde.problem import Points
@@ -43,6 +44,22 @@ def test_a_fit_on_few_passes_has_wider_members_and_the_same_prior(hasty, monkeyp
     plain, _ = fit_solver([sample], options)
     assert widened.prior == plain.prior
     assert widened.spread == pytest.approx(1.15 * plain.spread)
+
+
+def test_the_neighbours_on_a_few_tracks_include_the_orbits_return():
+    sample, fast_and_wide = lines(78), (1.0, 8.0)
+
+    def returns(scales):
+        offset = draw_problems(sample, 1e4, scales, 200, np.random.default_rng(0)).offset
+        return np.mean(((abs(offset[..., 0]) > 10) & (abs(offset[..., 1]) < 1.5)).any(1))
+
+    assert returns(fast_and_wide) < 0.1
+    assert returns(scarcity.reach([sample], fast_and_wide)) > 0.8
+
+
+@pytest.mark.parametrize("sample", [lines(300), lines(6, source="stations")], ids=["many passes", "stations"])
+def test_other_neighbourhoods_keep_the_fields_own_scales(sample):
+    assert scarcity.reach([sample], (1.0, 8.0)) == (1.0, 8.0)
 
 
 def test_only_a_fast_drift_on_a_few_tracks_is_doubted():

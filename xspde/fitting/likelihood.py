@@ -13,7 +13,7 @@ from torch import Tensor
 from xspde.fitting.moments import Moments
 from xspde.fitting.motion import fast_drift, frame
 from xspde.fitting.prediction import Batch, Prediction, draw_batch, predict
-from xspde.fitting.scarcity import flattery, has_tracks, looks
+from xspde.fitting.scarcity import flattery, has_tracks, looks, reach
 from xspde.fitting.stations import few_stations
 from xspde.fitting.unknowns import DRAWN_OUT, Family, Limits, Unknowns
 from xspde.patches.hardware import side_by_side
@@ -42,7 +42,7 @@ PLENTY = 30_000
 # A covariate is kept if it lowers the held-out loss by this much. On plains, the height gains little but harms less.
 COVARIATE_MARGINS = {"height": 0.01, "coast": 0.03}
 # The shelf is tried with no fit of its own, at this share of the map's error, and must lower the loss by the margin.
-# Real tracks and SST gained 0.005 or more. Gridded products, which are smoothed across it, gained up to half that.
+# Real tracks gained 0.006, and smoothed products of sea level mostly under half that. A hastier fit must show more.
 SHELF_SIZE, SHELF_MARGIN = 0.6, 0.003
 # A stream function must lower the loss by the first number if its eddies are round, and else by the second. Real
 # currents leave round ones, and gain 0.01 to 0.11. Other drawn-out fields mostly lose, but gain up to 0.015 with round
@@ -191,7 +191,7 @@ def fit_stationary(
     limits = replace(limits, drift=frame(unknowns.frozen().drift, metric[1]))
 
     count = round(effort * CHOOSING[0])
-    batch, gap = draw_batch(samples, unit, metric, count, rng, like, replace(limits, shelf=shelving))
+    batch, gap = draw_batch(samples, unit, reach(samples, metric), count, rng, like, replace(limits, shelf=shelving))
     split = int(len(batch) * HELD_OUT)
     held_out, training = batch[:split], batch[split:]
     limits = replace(limits, error=score(unknowns, held_out)[1], length=metric[1])
@@ -214,9 +214,10 @@ def fit_stationary(
         flowing, plainly = side_by_side(lambda candidate: score(candidate, batch)[0], [flow, best])
         best = flow if flowing < plainly - flow_margin(flow.frozen()) / effort else best
     if shelving:
+        # A new start moves parameters off their bounds, so the rival is made in the same way.
         pair = [best.with_shelf(size) for size in (SHELF_SIZE, 0.0)]
         shelved, level = side_by_side(lambda candidate: score(candidate, batch)[0], pair)
-        best = pair[0] if shelved < level - SHELF_MARGIN else best
+        best = pair[0] if shelved < level - SHELF_MARGIN / effort else best
     # Shared noise slows the solver, and below the white noise it changes no map.
     if limits.passes and best.pass_noise()[0] < best.noise().min():
         best = best.without("passes")

@@ -1,4 +1,4 @@
-"""How much a fit overrates itself for having seen little of the field."""
+"""What a fit allows for when it has seen little of the field."""
 
 import numpy as np
 
@@ -13,6 +13,9 @@ FLATTERY = 1.04, 85, 1.35
 # of tracks over eight gap-free fields, the calibrated spread was on average 0.90 of the error, and 0.98 with this
 # further factor. It removes the bias, not the scatter of a sixth between cases. Stations and images did not need it.
 OVERSIGHT = 1.0, 20, 1.15
+# Under the first number of values on tracks, a neighbourhood is at least the second many steps long for each cell that
+# it is wide. On 29 such sets, that cut the error by 19 and 5 % in two, and moved the others' by under 2 %.
+FEW_VALUES, REVISITING = 8000, 3.0
 
 
 def looks(samples: list[Sample], length: float) -> int:
@@ -23,6 +26,17 @@ def looks(samples: list[Sample], length: float) -> int:
 
 def has_tracks(samples: list[Sample]) -> bool:
     return any(on_tracks(sample.points).any() for sample in samples if sample.points)
+
+
+def reach(samples: list[Sample], scales: tuple[float, float]) -> tuple[float, float]:
+    """The time and length for neighbourhoods, given the field's `scales` as first guessed.
+
+    Only an orbit's return shows that eddies change. Without it among the neighbours, a guess of fast, wide changes over
+    a static map confirms itself.
+    """
+    time, length = scales
+    few = has_tracks(samples) and sum(len(sample.points or ()) for sample in samples) < FEW_VALUES
+    return max(time, REVISITING * length) if few else time, length
 
 
 def _factor(rule: tuple[float, float, float], count: int) -> float:
