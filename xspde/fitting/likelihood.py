@@ -190,8 +190,8 @@ def fit_stationary(
     metric = search_scales(unknowns.frozen())
     limits = replace(limits, drift=frame(unknowns.frozen().drift, metric[1]))
 
-    count = round(effort * CHOOSING[0])
-    batch, gap = draw_batch(samples, unit, reach(samples, metric), count, rng, like, replace(limits, shelf=shelving))
+    problems = round(effort * CHOOSING[0])
+    batch, gap = draw_batch(samples, unit, reach(samples, metric), problems, rng, like, replace(limits, shelf=shelving))
     split = int(len(batch) * HELD_OUT)
     held_out, training = batch[:split], batch[split:]
     limits = replace(limits, error=score(unknowns, held_out)[1], length=metric[1])

@@ -203,17 +203,21 @@ class Unknowns:
         self._split(values)["main"][1] -= math.log(2)
         return replace(self, limits=replace(self.limits, still=True))._at(values)
 
+    def _shared_with(self, other: "Unknowns") -> Tensor:
+        """Which of these parameters the `other` has too."""
+        return torch.tensor([name in other._ranges for name, group in self._ranges.items() for _ in group])
+
     def without(self, group: str) -> "Unknowns":
         """With a covariate's components, the noise of "passes" or the offsets of "sites" left out."""
         off: dict[str, Any] = {group: False}
         fewer = replace(self, limits=replace(self.limits, **off))
-        kept = torch.tensor([name in fewer._ranges for name, group in self._ranges.items() for _ in group])
+        kept = self._shared_with(fewer)
         return replace(fewer, free=self.free.detach()[kept].requires_grad_(), home=self.home[kept])
 
     def with_shelf(self, size: float) -> "Unknowns":
         """With the shelf's components added, the moving one at `size` times the map's error."""
         more = replace(self, limits=replace(self.limits, shelf=True))
-        known = torch.tensor([name in self._ranges for name, group in more._ranges.items() for _ in group])
+        known = more._shared_with(self)
         values = more._bounds[1].clone()
         groups = more._split(values)
         groups["shelf"][0] = math.log(max(size * self.limits.error, 1e-9))
