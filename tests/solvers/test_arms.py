@@ -9,7 +9,7 @@ from solvers.problems import MAIN, patch, solver_of
 
 from xspde.prior.stationary import Component
 from xspde.problem import Points
-from xspde.solvers.arms import arm_levels, lags
+from xspde.solvers.arms import arm_levels, lags, open_rim
 
 STEPS, ARM = 12, np.s_[..., 8:38, 13:15]
 
@@ -54,7 +54,7 @@ def test_a_lag_is_what_a_plane_loses_by_spreading_through_the_water(seed):
     pinned = water & (rng.random(water.shape) < 0.1)
     cells = np.argwhere(water)
     links = np.abs(cells[:, None] - cells).sum(-1) == 1
-    known = (pinned[water] | ((cells == 0) | (cells == (11, 13))).any(1))[:, None]
+    known = pinned[water][:, None]
     matrix = np.where(known, np.eye(len(cells)), np.diag(links.sum(1)) - links)
     expected = cells - np.linalg.solve(matrix, known * cells)
     assert np.abs(expected).max() > 0.3
@@ -67,6 +67,50 @@ def test_nothing_is_added_at_a_station_or_in_open_water():
     assert rise[37, 13] > 10
     assert not rise[tuple(places.T)].any()
     assert not rise[:, :8].any()
+
+
+@pytest.mark.parametrize("turns", range(4))
+def test_an_arm_that_leaves_the_grid_rises_as_a_closed_one_does(turns):
+    leaving, closed = coast()[:38], coast()[:39]
+    # The stations across the wall are further from the arm's end than it is wide.
+    places = np.random.default_rng(0).integers(0, (38, 9), (60, 2))
+
+    def rise(sea):
+        rows = np.full(sea.shape, np.nan)
+        rows[tuple(places.T)] = places[:, 0]
+        rows = np.rot90(rows, turns)
+        seen = np.isfinite(rows)
+        return np.rot90(added(np.rot90(sea, turns), np.argwhere(seen), rows[seen]), -turns)[ARM]
+
+    assert rise(leaving)[-1].min() > 20
+    np.testing.assert_allclose(rise(leaving), rise(closed), atol=0.5)
+
+
+def test_a_wide_stretch_of_the_rim_is_open_and_a_far_channel_is_not():
+    water = np.ones((20, 30), bool)
+    water[5:, 24] = water[:, 28:] = False
+    pinned = np.zeros_like(water)
+    pinned[10, 10] = True
+    rim = open_rim(water, pinned)
+    assert rim[0, :28].all() and rim[-1, :24].all()
+    assert not rim[1:-1, 1:].any() and not rim[-1, 24:].any()
+    pinned[18, 26] = True
+    assert open_rim(water, pinned)[-1, 25:28].all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_front_in_the_open_sea_runs_on_through_an_arm(seed, monkeypatch):
+    def front(rows):
+        return 0.3 * rows + 4 * np.tanh((rows - 24) / 3)
+
+    def error():
+        places, rows = stations(seed=seed), np.arange(16, 38)
+        rise = added(coast(), places, front(places[:, 0]))[rows, 13]
+        return np.std(rise - front(rows))
+
+    with_profile = error()
+    monkeypatch.setattr("xspde.solvers.arms.PROFILE", 1)
+    assert with_profile < 0.75 * error()
 
 
 def test_a_slope_that_is_lost_in_the_scatter_is_not_carried_on():

@@ -6,25 +6,38 @@ No flux passes a coast, so the prior gives such an arm the value at its mouth, h
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
-from scipy.ndimage import label, value_indices
+from scipy.ndimage import distance_transform_edt, label, minimum, value_indices
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from xspde.problem import Floats
-from xspde.solvers.levels import FEW_CELLS, LENDERS, Labels, Plane
+from xspde.solvers.levels import FEW_CELLS, HEAVIEST, LENDERS, Labels, Plane
 
 # A lag of up to this many cells is left alone. Most coasts have one, and their maps gain nothing from the slope.
 SLIGHT = 1.0
+# The profile along a slope is a running mean over this share of the values.
+PROFILE = 1 / 6
 WAYS = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
 
 
-def lags(water: NDArray[np.bool_], pinned: NDArray[np.bool_]) -> Floats:
-    """How far (y, x, 2) each cell lies from the place that it takes its value from, when a plane is known at the
-    `pinned` cells and on the rim, and spreads through the `water`. Each body of water must hold such a cell.
+def open_rim(water: NDArray[np.bool_], pinned: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The water on the rim, but for channels that are narrower than their distance from the `pinned` cells.
 
-    A free rim serves arms that touch it too, but made the maps of two coasts in eleven 8 and 20 % worse.
+    A map carries a slope on towards open water, and is as flat in such a channel as in a dead end. Taking all of the
+    rim for a coast made the maps of two coasts in eleven 8 and 20 % worse.
     """
-    free, lag = np.pad((water & ~pinned)[1:-1, 1:-1], 1), np.zeros((*water.shape, 2))
+    rim = water.copy()
+    rim[1:-1, 1:-1] = False
+    stretch, count = label(rim)
+    distance = minimum(distance_transform_edt(~pinned), stretch, np.arange(count + 1))
+    return np.asarray(rim & (np.bincount(stretch.ravel()) > distance)[stretch])
+
+
+def lags(water: NDArray[np.bool_], known: NDArray[np.bool_]) -> Floats:
+    """How far (y, x, 2) each cell lies from the place that it takes its value from, when a plane is `known` at some
+    cells and spreads through the `water`. Each body of water must hold such a cell."""
+    free, water = np.pad(water & ~known, 1), np.pad(water, 1)
+    lag = np.zeros((*water.shape, 2))
     beside = tuple(np.moveaxis(np.argwhere(free)[:, None] + WAYS, -1, 0))
     # A plane is harmonic in open water, so only the coasts force its lag.
     forcing = (~water[beside]) @ WAYS
@@ -34,15 +47,24 @@ def lags(water: NDArray[np.bool_], pinned: NDArray[np.bool_]) -> Floats:
         links = scipy.sparse.csc_array((np.ones(len(ends[0])), ends), (len(linked),) * 2)
         laplacian = scipy.sparse.diags_array(water[beside].sum(1, dtype=float), format="csc") - links
         lag[free] = splu(laplacian, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).solve(forcing.astype(float))
-    return lag
+    return lag[1:-1, 1:-1]
+
+
+def _running_mean(values: Floats, width: int) -> Floats:
+    sums = np.r_[0, values.cumsum()]
+    return np.asarray((sums[width:] - sums[:-width]) / width)
 
 
 def _rise(cells: Labels, lag: Floats, place: Floats, value: Floats) -> Floats:
-    """How far the plane through these values rises over each cell's `lag`, shrunk by their scatter about it. Without
-    the shrinking, the maps of six other coasts were 1 % worse."""
+    """How far these values rise over each cell's `lag`: their plane, and their profile along its slope, which holds
+    the fronts. It is shrunk by their scatter about the plane, without which six other coasts were mapped 1 % worse."""
     plane = Plane.through(place, value)
-    rise, scatter = plane(cells) - plane(cells - lag), np.mean(np.square(value - plane(place)))
-    return np.asarray(np.divide(rise**2 - scatter, rise, out=np.zeros_like(rise), where=rise**2 > scatter))
+    along, here, source = plane(place), plane(cells), plane(cells - lag)
+    order, width = along.argsort(), round(max(PROFILE * len(value), 1 / HEAVIEST))
+    knots, bends = (_running_mean(each[order], width) for each in (along, value - along))
+    rise, scatter = here - source, np.mean(np.square(value - along))
+    share = np.divide(rise**2 - scatter, rise**2, out=np.zeros_like(rise), where=rise**2 > scatter)
+    return np.asarray(share * (rise + np.interp(here, knots, bends) - np.interp(source, knots, bends)))
 
 
 def arm_levels(basin: Labels, sea: NDArray[np.bool_], cell: Labels, place: Floats, value: Floats) -> Floats:
@@ -56,7 +78,8 @@ def arm_levels(basin: Labels, sea: NDArray[np.bool_], cell: Labels, place: Float
     means = np.column_stack([np.bincount(cell, v)[seen] / counts[seen] for v in (*place.T, value)])
     home, size = basin.ravel()[seen], basin.max() + 1
     lends = (np.bincount(home, counts[seen], size) >= LENDERS[0]) & (np.bincount(home, minlength=size) >= FEW_CELLS)
-    lag = lags(lends[basin], counts.reshape(basin.shape) > 0)
+    water, pinned = lends[basin], counts.reshape(basin.shape) > 0
+    lag = lags(water, pinned | open_rim(water, pinned))
     length = np.linalg.norm(lag, axis=-1)
     lag *= (1 - SLIGHT / length.clip(SLIGHT))[..., None]
     for number in np.unique(basin[sea & (length > SLIGHT)]):
