@@ -176,6 +176,17 @@ def test_the_kernel_that_is_fitted_is_the_covariance_that_is_solved(components):
     assert (solved - fitted).abs().max() < 0.1 * fitted[0, 0]
 
 
+@pytest.mark.parametrize("drift", [0.0, 1.0, 2.0])
+def test_a_drift_through_calm_and_lively_places_does_not_stall_the_iterations(drift):
+    solver = solver_of(replace(MAIN, rate=0.1, colour=2.0, order=2), drift=(0.0, drift))
+    level = replace(solver, noise={"points": 0.02}).system(*patch((10, 26, 26), 3000, land=False), 0.0, DOUBLE)
+    base = level.main.stationary
+    stripes = (1.5 * (torch.arange(base.forcing.shape[-1]) / 2.5).sin() - 1).exp()
+    system = level.steered(replace(base, forcing=base.forcing * stripes))
+    weights = system.solve(system.values, 0.01, limit=130)
+    assert (system.values - system.predicted(weights, system.states(weights))).square().mean().sqrt() < 0.0101
+
+
 def test_a_solve_that_stops_short_warns(monkeypatch):
     monkeypatch.setattr(conjugate, "MOST_ITERATIONS", 1)
     with pytest.warns(conjugate.ConvergenceWarning, match="noise="):

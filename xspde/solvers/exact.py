@@ -22,9 +22,12 @@ from xspde.solvers.images import blur
 from xspde.solvers.preconditioner import SPAN, Neighbourhoods, Preconditioner
 from xspde.solvers.term import Term
 
-# Both of these only tune the preconditioner. A coast bends even a smooth field from cell to cell, which counts as
-# noise of this many times the variance of that difference; and a varying Θ shortens the scales by about this factor.
+# These only tune the preconditioner. A coast bends even a smooth field from cell to cell, which counts as noise of
+# this many times the variance of that difference. A varying Θ shortens the scales by about this factor, and the size
+# is divided by it, since too small a size costs more iterations than too large a one.
 COASTAL_NOISE, SHEARED = 0.4, 0.75
+# The flow carries variance from lively places into calm ones, so the field's size goes as about this power of τ.
+MIXED = 0.5
 # A true residual within this many tolerances is left alone.
 SLACK = 1.3
 # A group of members is solved in about the time of this many single fields, and a point is set up in about
@@ -33,7 +36,8 @@ GROUP_WORK, POINT_WORK = 3, 650
 
 
 def _sheared(prior: Stationary) -> Stationary:
-    main = replace(prior.main, length=SHEARED * prior.main.length, colour=SHEARED * prior.main.colour)
+    main = prior.main
+    main = replace(main, length=SHEARED * main.length, colour=SHEARED * main.colour, std=main.std / SHEARED)
     return replace(prior, components=(main, *prior.components[1:]))
 
 
@@ -107,11 +111,12 @@ class System:
         moves = start.new_zeros(len(start), 2 * SPAN + 1, 2)
         if theta.advection is not None:
             moves = paths(lattice, theta.advection, main.steps, start, SPAN) * lattice.factor
-        # The field's size follows τ only as fast as the field forgets.
-        forcing = blur(theta.forcing / main.tau, lattice.sea, 0, min(scales(prior.main)[0], 20) / 2)
+        # The field's size follows τ only over its own scales. A rougher guess can stall the iterations in a drift.
+        time, length = scales(self._prior.main)
+        energy = blur((theta.forcing / main.tau) ** 2, lattice.sea, min(length / lattice.factor, 12), min(time, 20) / 2)
         scale, offshore = (
             self.readers[0].plain((values / main.amplitude).expand(main.steps, -1)[..., None])[:, 0]
-            for values in (lattice.vector(forcing), lattice.reach.clamp(max=20))
+            for values in (lattice.vector(energy ** (MIXED / 2)), lattice.reach.clamp(max=20))
         )
         kernel = Kernel(replace(prior, components=prior.components[: len(self.terms)]), start)
         same, beside = kernel(start.new_tensor([[[0, 0, 0], [0, 0, lattice.factor]]]))[0, 0]

@@ -98,7 +98,7 @@ class Neighbourhoods:
 
 class Preconditioner:
     """Approximately (H Q⁻¹ Hᵀ + R)⁻¹. To follow the main term's Θ it takes the `paths` (points, 2 SPAN + 1, 2) of the
-    water through each point, in cells of the grid, and the relative size `scale` (points,) of the forcing there."""
+    water through each point, in cells of the grid, and the relative size `scale` (points,) of that term there."""
 
     def __init__(self, near: Neighbourhoods, kernel: Kernel, variance: Tensor, paths: Tensor, scale: Tensor) -> None:
         rows = []
