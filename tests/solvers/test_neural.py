@@ -5,8 +5,11 @@ import pytest
 import torch
 from solvers.problems import MAIN, patch, solver_of
 
+from xspde.fitting import assessment
+from xspde.fitting.episode import Episode, Task
 from xspde.fitting.learner import through_solve
 from xspde.fitting.weights import SHIPPED, pretrained, untrained
+from xspde.prior.stationary import Component
 from xspde.problem import Points
 from xspde.solvers.network import INPUTS, Block, initialise
 from xspde.solvers.neural import Stepper, Trust
@@ -32,6 +35,39 @@ def test_a_blend_lies_on_the_line_from_the_exact_map_to_the_steered_one():
     solvers = solver_of(error=0.1), neural(state=0, swirl=1.0), neural(state=0, swirl=1.0, blend=0.3)
     exact, steered, blended = (solver.condition(*PATCH, 0.0).mean()[:, PATCH[0].sea] for solver in solvers)
     assert np.linalg.norm(blended - exact - 0.3 * (steered - exact)) < 0.05 * np.linalg.norm(steered - exact)
+
+
+def lasting_front(seed):
+    """A solver, and the task of mapping a front that stays and is seen on one day in four."""
+    geometry, window, _ = patch((12, 24, 24), land=False)
+    rng, cells = np.random.default_rng(seed), np.argwhere(np.ones(window.shape)).astype(float)
+    truth = 2 * np.tanh((cells[:, 1] - 12 - 2 * np.sin(cells[:, 2] / 3)) / 1.5)
+    seen = (cells[:, 0] % 4 == 0) & (rng.random(len(cells)) < 0.6)
+    points = Points.of(cells[seen], truth[seen] + 0.05 * rng.standard_normal(seen.sum()))
+    components = Component(0.2, 0.8, 1.0, 0.8, order=1), Component(1.0, 1.0, 1.0, 10.0, 0)
+    solver = solver_of(*components, drift=(0.0, 0.0), error=0.1, weights=pretrained().state_dict())
+    return solver, Task(geometry, window, points, Points.of(cells[~seen], truth[~seen]), noisy=False)
+
+
+def errors_at_targets(solver, task, neural=True):
+    mapped = solver.condition(task.geometry, task.window, task.points, task.points.value.mean(), neural=neural).mean()
+    return mapped[*task.targets.position.astype(int).T] - task.targets.value
+
+
+@torch.no_grad()
+def test_the_map_is_the_one_that_the_fit_judges():
+    solver, task = lasting_front(0)
+    outcome = assessment.run(pretrained(), [Episode(solver, task, torch.empty(0), judged=True)], solver.trust)
+    judged, found = (outcome.steered + outcome.shift).numpy(), errors_at_targets(solver, task)
+    assert np.linalg.norm(found - judged) < 0.1 * np.linalg.norm(judged)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_lasting_front_is_not_lost_between_observations(seed):
+    solver, task = lasting_front(seed)
+    steered, exact = (np.linalg.norm(errors_at_targets(solver, task, neural)) for neural in (True, False))
+    # Nothing moves, so the network can only lose. It loses a tenth, and over a half if it may take the front.
+    assert steered < 1.25 * exact
 
 
 def test_the_parameters_vary_in_space_and_time_and_stay_valid():

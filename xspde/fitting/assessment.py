@@ -70,9 +70,7 @@ def _rms(values: Tensor) -> float:
 def run(network: Network, episodes: list[Episode], trust: Trust) -> Outcome:
     def solve(episode: Episode) -> tuple[Tensor, Iterate]:
         stepper, targets = episode.stepper.trusting(trust), episode.targets
-        last, correction = stepper.solve(
-            network, episode.first.system, episode.first, episode.tolerance, 2 * episode.limit
-        )
+        last, correction = stepper.solve(network, episode.first, episode.tolerance, 2 * episode.limit)
         forcing = targets.sample(stepper.vector(stepper.log_forcing(last.theta)))
         return torch.stack([targets.errors(last.state), targets.read(correction), forcing]), last
 

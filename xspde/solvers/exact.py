@@ -61,24 +61,26 @@ class System:
         )
         self.work = POINT_WORK * len(position)
         self._mixings = [(Sparse.of(part.matrix, like), Sparse.of(part.matrix.T, like)) for part in evidence.shared]
+        self._precondition: Preconditioner | None = None
         if len(position):
             self._near = Neighbourhoods(geometry, evidence, unit, prior, like)
-            self._refresh(prior)
+            self._precondition = self._preconditioner(prior)
 
     @property
     def main(self) -> Term:
         return self.terms[0]
 
     def steered(self, parameters: Parameters, *, refresh: bool = True) -> Self:
-        """The same system with other parameters for the main term. `refresh` fits the preconditioner to them."""
+        """The same system with other parameters for the main term. `refresh` fits the preconditioner to them, once
+        a solve needs it."""
         other = copy.copy(self)
         other.terms = [self.main.steered(parameters), *self.terms[1:]]
-        if refresh and len(self.values):
-            other._refresh(_sheared(self._prior))
+        if refresh:
+            other._precondition = None
         return other
 
     def main_alone(self, states: list[Tensor]) -> Self:
-        """The system of the main term, with the others held at `states`. It is cheaper, and nearly the same."""
+        """The system of the main term, with the others held at `states`."""
         other = copy.copy(self)
         other.terms, other.readers = self.terms[:1], self.readers[:1]
         other.values = self.values - self.observe(states) + self.readers[0](states[0])
@@ -104,7 +106,7 @@ class System:
         return [draw.sub_(mapped) for draw, mapped in zip(draws, maps, strict=True)]
 
     @torch.no_grad()
-    def _refresh(self, prior: Stationary) -> None:
+    def _preconditioner(self, prior: Stationary) -> Preconditioner:
         main, lattice, theta = self.main, self.main.lattice, self.main.parameters
         corner = (main.first, *(origin + (lattice.factor - 1) / 2 for origin in lattice.origin))
         start = lattice.tensor((self.evidence.position - corner) / (1, lattice.factor, lattice.factor))
@@ -121,7 +123,7 @@ class System:
         kernel = Kernel(replace(prior, components=prior.components[: len(self.terms)]), start)
         same, beside = kernel(start.new_tensor([[[0, 0, 0], [0, 0, lattice.factor]]]))[0, 0]
         variance = self.variance[:, 0] + 2 * COASTAL_NOISE * (same - beside) * (-offshore).exp()
-        self._precondition = Preconditioner(self._near, kernel, variance, moves, scale)
+        return Preconditioner(self._near, kernel, variance, moves, scale)
 
     def observe(self, states: list[Tensor]) -> Tensor:
         """H x for the terms' states."""
@@ -143,6 +145,7 @@ class System:
         """The weights w for each column of observed values."""
         if not len(right):
             return right
+        self._precondition = self._precondition or self._preconditioner(_sheared(self._prior))
 
         def multiply(weights: Tensor) -> Tensor:
             self.work += self.main.steps * self.main.lattice.size * (GROUP_WORK if weights.shape[1] > 1 else 1)

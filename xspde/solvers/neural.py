@@ -4,6 +4,9 @@
     δx, Θ_k = ConvLSTM(∇J at (x_(k-1), Θ_(k-1)), x_(k-1), Θ_(k-1)),    x_k = the exact solution under Θ_k
     x* = x_K + δx,    Θ* = Θ_K
 
+Θ steers the main term, and the others stay as they are in x₀. Were they solved for again, a larger τ at a lasting
+front would take the front from the backgrounds, and the main term would forget it in the gaps.
+
 Everything the network sees and says is scaled by the stationary prior, so one network serves any units and scales.
 """
 
@@ -240,14 +243,14 @@ class Stepper:
         return Parameters(damping, diffusion, advection, base.forcing * (self.log_forcing(theta) + makeup).exp())
 
     def solve(
-        self, network: Network, system: System, first: Iterate, tolerance: float, limit: int | None = None
+        self, network: Network, first: Iterate, tolerance: float, limit: int | None = None
     ) -> tuple[Iterate, Tensor]:
-        """The iterate under Θ*, whose last exact step is taken in `system`, and the last δx as a state."""
+        """The iterate under Θ*, and the last δx as a state."""
         now, memory = first, None
         for left in reversed(range(self.trust.rounds if self.trust.steers else 0)):
             output, theta, memory = self.step(network, self.inputs(now), memory)
-            # Only the last exact step shows in the map, so the others are rough, and of the main term alone.
-            solving = (first.system if left else system).steered(self.parameters(network, now, output, theta))
+            # Only the last exact step shows in the map, so the others are rough.
+            solving = first.system.steered(self.parameters(network, now, output, theta))
             weights, states = solving.solution(solving.values, max(tolerance, left * ROUGH * self.error), limit)
             now = Iterate(solving, weights, states, theta)
         output = self.step(network, self.inputs(now), memory)[0] if self.trust.state else torch.zeros_like(self.others)

@@ -23,7 +23,7 @@ from xspde.solvers.device import computing, prototype
 from xspde.solvers.evidence import Shared, gather
 from xspde.solvers.exact import System
 from xspde.solvers.network import Network
-from xspde.solvers.neural import ROUGH, Stepper, Trust
+from xspde.solvers.neural import Stepper, Trust
 from xspde.solvers.posterior import Posterior
 from xspde.solvers.warped import WarpedPosterior
 
@@ -190,17 +190,15 @@ class Solver:
             return paper.PaperPosterior(system, [state], *common, network)
 
         neural = bool(neural and self.weights and len(system.values) and (self.trust.steers or self.trust.state))
-        steers = neural and self.trust.steers
-        replaced = steers and self.trust.blend == 1
-        weights, states = system.solution(system.values, ROUGH * self.error if replaced else tolerance)
+        weights, states = system.solution(system.values, tolerance)
         correction: Tensor | float = 0.0
         if neural:
             stepper = Stepper(system, states, self.prior_for(geometry), self.error).trusting(self.trust)
             first = stepper.start(system, weights, states)
-            last, correction = stepper.solve(self._loaded(Network(), like), system, first, tolerance)
-            if steers:
-                system = last.system
-                states = [old.lerp(new, self.trust.blend) for old, new in zip(states, last.states, strict=True)]
+            last, correction = stepper.solve(self._loaded(Network(), like), first, tolerance)
+            if self.trust.steers:
+                system = system.steered(last.system.main.parameters)
+                states = [states[0].lerp(last.state, self.trust.blend), *states[1:]]
         kind = partial(WarpedPosterior, warp=self.warp) if self.warp else Posterior
         return kind(system, states, *common, correction=correction, activity=self.activity)
 
