@@ -175,7 +175,7 @@ def assess(network: Network, episodes: list[Episode], further: list[Episode], tr
 
     def members(number: int) -> Ensemble:
         episode, last = episodes[number], outcome.iterates[number]
-        return episode.ensemble(episode.system.steered(last.system.main.parameters), last.state)
+        return episode.ensemble(episode.system.with_main(last.system.main), last.state)
 
     ensembles = side_by_side(members, range(len(episodes)))
     errors = outcome.steered + outcome.shift

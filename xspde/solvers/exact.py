@@ -71,10 +71,14 @@ class System:
         return self.terms[0]
 
     def steered(self, parameters: Parameters, *, refresh: bool = True) -> Self:
-        """The same system with other parameters for the main term. `refresh` fits the preconditioner to them, once
-        a solve needs it."""
+        """The same system with other parameters for the main term."""
+        return self.with_main(self.main.steered(parameters), refresh=refresh)
+
+    def with_main(self, main: Term, *, refresh: bool = True) -> Self:
+        """The same system with a steered `main` term, which keeps its factors. `refresh` fits the preconditioner to
+        it, once a solve needs that."""
         other = copy.copy(self)
-        other.terms = [self.main.steered(parameters), *self.terms[1:]]
+        other.terms = [main, *self.terms[1:]]
         if refresh:
             other._precondition = None
         return other

@@ -197,7 +197,7 @@ class Solver:
             first = stepper.start(system, weights, states)
             last, correction = stepper.solve(self._loaded(Network(), like), first, tolerance)
             if self.trust.steers:
-                system = system.steered(last.system.main.parameters)
+                system = system.with_main(last.system.main)
                 states = [states[0].lerp(last.state, self.trust.blend), *states[1:]]
         kind = partial(WarpedPosterior, warp=self.warp) if self.warp else Posterior
         return kind(system, states, *common, correction=correction, activity=self.activity)
