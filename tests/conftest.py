@@ -2,6 +2,7 @@ import pytest
 from doubles import BoxModel, BoxSolver, eddies, in_haste, scattered, without_folds
 
 import xspde
+from xspde.prior import compiled
 
 
 @pytest.fixture
@@ -28,6 +29,11 @@ def uncalibrated():
 def briefly_polished(monkeypatch):
     """A test's few observations get the polish of many, which must find the same."""
     monkeypatch.setattr("xspde.fitting.likelihood.PLENTY", 0)
+
+
+@pytest.fixture(params=["torch", "compiled"][: 1 + compiled.AVAILABLE])
+def either_code(request, monkeypatch):
+    monkeypatch.setattr(compiled, "AVAILABLE", request.param == "compiled")
 
 
 @pytest.fixture(scope="session")

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from xspde.prior import compiled
+from xspde.prior.elimination import TABLE_ERROR, eliminated, last_whitened
 from xspde.prior.stationary import Component, Kernel, Stationary
-from xspde.prior.triangles import TABLE_ERROR, ends, last_whitened, unpacked
+from xspde.prior.triangles import ends, unpacked
 
 
 def test_pairs_unpack_to_the_outer_product():
@@ -12,10 +12,35 @@ def test_pairs_unpack_to_the_outer_product():
     torch.testing.assert_close(unpacked(torch.mul(*ends(values))), values[:, None] * values[:, :, None])
 
 
-@pytest.mark.parametrize("available", [False, compiled.AVAILABLE])
+@pytest.mark.parametrize(("groups", "count", "known"), [(1, 2, 1), (5, 7, 4), (16, 9, 8), (37, 40, 31)])
+def test_an_elimination_and_its_gradient_are_the_dense_ones(groups, count, known, either_code):
+    torch.manual_seed(count)
+    root = torch.randn(groups, count, 2 * count)
+    pairs = (root @ root.mT)[:, *torch.tril_indices(count, count)].T.requires_grad_()
+    whole = unpacked(pairs.double())
+    block, cross = whole[:, :known, :known], whole[:, :known, known:]
+    expected = whole[:, known:, known:] - cross.mT @ torch.linalg.solve(block, cross), block.logdet()
+    *found, sound = eliminated(pairs, known)
+    assert sound.all()
+    for value, dense in zip(found, expected, strict=True):
+        torch.testing.assert_close(value, dense.float(), rtol=1e-4, atol=1e-4)
+        weights = torch.randn_like(value)
+        gradients = (torch.autograd.grad((v * weights).sum(), pairs, retain_graph=True)[0] for v in (value, dense))
+        torch.testing.assert_close(*gradients, rtol=1e-4, atol=1e-4)
+
+
+def test_a_matrix_that_cannot_be_eliminated_is_named_and_spoils_no_other(either_code):
+    pairs = torch.tensor([[2.0, 1, 2, 1, 1, 3], [1, 2, 1, 1, 1, 3], [0, 0, 0, 0, 0, 0]]).T.requires_grad_()
+    rest, logdet, sound = eliminated(pairs, 2)
+    assert sound.tolist() == [True, False, False]
+    assert [rest[0].item(), logdet[0].item()] == pytest.approx([7 / 3, np.log(3)])
+    (gradient,) = torch.autograd.grad(((rest[:, 0, 0] + logdet) * sound).sum(), pairs)
+    assert gradient[:, 0].all()
+    assert not gradient[:, 1:].any()
+
+
 @pytest.mark.parametrize(("groups", "count"), [(1, 1), (3, 2), (16, 9), (37, 31)])
-def test_the_last_whitened_row_is_the_dense_one_or_stands_alone(groups, count, available, monkeypatch):
-    monkeypatch.setattr(compiled, "AVAILABLE", available)
+def test_the_last_whitened_row_is_the_dense_one_or_stands_alone(groups, count, either_code):
     rng = np.random.default_rng(count)
     root = rng.standard_normal((groups, count, count))
     matrices, noise, used = root @ root.mT, rng.uniform(0.5, 1, (groups, count)), rng.random((groups, count)) < 0.8

@@ -115,7 +115,7 @@ def _descend(
             return
         rows = (torch.arange(min(BATCH, len(batch)), device=like.device) + step * BATCH) % len(batch)
         kernel = Kernel(unknowns.prior(), like)
-        found = predict(kernel, unknowns, batch[rows], joint=loss.neighbours > 0)
+        found = predict(kernel, unknowns, batch[rows])
         typical = found.squared.detach() if typical is None else torch.lerp(typical, found.squared.detach(), 0.15)
         penalty = unknowns.penalty(len(batch)) + (moments.penalty(kernel) if moments else 0)
         total = loss(found, found.squared / (2 * typical + 1e-12)) + penalty

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from xspde.prior.continents import COVARIATES, covariate
-from xspde.prior.stationary import LATEST, Kernel
+from xspde.prior.stationary import LAGS, Kernel
 from xspde.prior.warp import Warp
 from xspde.problem import Floats, Sample
 
@@ -55,9 +55,9 @@ class Moments:
         count = min(window.shape[0], TIMES)
         anywhere = np.stack([rng.permutation(np.linspace(0, n - 1, 2 * count)) for n in window.shape], 1)
         times = np.outer(np.arange(count) * window.shape[0] / count, [1, 0, 0])
-        pairs = (np.vstack([times, times + offset]) for offset in (*np.eye(3), [LATEST + window.shape[0], 0, 0]))
+        pairs = (np.vstack([times, times + offset]) for offset in (*np.eye(3), [LAGS.last + window.shape[0], 0, 0]))
         # Times far apart stand for different draws.
-        position = np.stack([anywhere * [LATEST, 1, 1], *pairs]) * size
+        position = np.stack([anywhere * [LAGS.last, 1, 1], *pairs]) * size
 
         truths = [np.asarray(sample.truth) for sample in samples]
         value = np.mean([_measured(truth) for truth in truths], 0, float)

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from xspde.fitting.gaps import TARGETS, draw_problems
 from xspde.fitting.unknowns import Limits, Unknowns
 from xspde.prior import passes, sites
 from xspde.prior.continents import covariates_at
+from xspde.prior.elimination import eliminated
 from xspde.prior.stationary import Kernel
-from xspde.prior.triangles import ends, unpacked
+from xspde.prior.triangles import ends, on_diagonal
 from xspde.problem import Sample
 
 
@@ -80,8 +82,8 @@ def draw_batch(
     return Batch(*(t.to(like) if t.is_floating_point() else t.to(like.device) for t in tensors)), float(np.mean(gaps))
 
 
-def predict(kernel: Kernel, unknowns: Unknowns, batch: Batch, joint: bool = True) -> Prediction:
-    """Krige each problem's targets from its neighbours. Without `joint`, their own likelihood is given as 0."""
+def predict(kernel: Kernel, unknowns: Unknowns, batch: Batch) -> Prediction:
+    """Krige each problem's targets from its neighbours."""
     unknown, noise = batch.error.isnan(), unknowns.noise().to(batch.value)
     variance = torch.where(unknown, noise[batch.source], batch.error.nan_to_num().clamp(min=1e-3)) ** 2
     covariance = kernel.pairs(batch.offset, covariates=batch.covariates)
@@ -94,37 +96,17 @@ def predict(kernel: Kernel, unknowns: Unknowns, batch: Batch, joint: bool = True
     if unknowns.limits.sites:
         std = unknowns.offsets().to(noise) * noise[batch.source] * batch.fixed
         covariance = covariance + sites.covariance(batch.offset[..., 1:], std)
-    covariance = unpacked(covariance * torch.mul(*ends(batch.used.to(covariance)))).contiguous()
-    covariance = covariance + torch.diag_embed(
-        torch.where(batch.used, variance + 3e-6 * covariance[:, -TARGETS, -TARGETS, None], 1)
-    )
-    known = covariance.shape[1] - TARGETS
-    root, failed = torch.linalg.cholesky_ex(covariance[:, :known, :known].detach())
-    root = torch.where(failed[:, None, None] > 0, torch.eye(known, device=root.device), root)
+    count = batch.value.shape[1]
+    known, diagonal = count - TARGETS, on_diagonal(count, covariance.device)
+    nugget = torch.where(batch.used, variance + 3e-6 * covariance[diagonal[known, None]].T, 1)
+    covariance = (covariance * torch.mul(*ends(batch.used.to(covariance)))).index_add(0, diagonal, nugget.T)
+    # With the values as a last row, the elimination also leaves the errors, and the neighbours' misfit.
+    rest, logdet, sound = eliminated(torch.cat([covariance, pad(batch.value, (0, 1)).T]), known)
+    error, misfit = rest[:, -1, :-1], -rest[:, -1, -1]
+    spread = torch.maximum(rest.diagonal(dim1=1, dim2=2)[:, :-1], variance[:, known:] / 2)
 
-    cross, values = covariance[:, :known, known:], batch.value[:, :known, None]
-    solved = torch.cholesky_solve(torch.cat([cross.detach(), values], 2), root)
-    weights, dual = solved[..., :-1], solved[..., -1:]
-    # Both lines are stationary in the solved parts, so they have the right gradient without one through the factor.
-    mismatch = cross - covariance[:, :known, :known] @ weights
-    error = batch.value[:, known:] - (weights * values + mismatch * dual).sum(1)
-    spread = covariance.diagonal(dim1=1, dim2=2)[:, known:] - (weights * (cross + mismatch)).sum(1)
-    spread = torch.maximum(spread, variance[:, known:] / 2)
-
-    share = batch.used[:, known:] * (failed[:, None] == 0) / batch.used[:, known:].sum(1, keepdim=True)
+    share = batch.used[:, known:] * sound[:, None] / batch.used[:, known:].sum(1, keepdim=True)
     share = share / share.sum().clamp(min=1e-6)
     likelihood = (share * (error**2 / spread + spread.log())).sum() / 2
-    neighbours = likelihood.new_zeros(())
-    if joint:
-        jointly = _jointly(covariance[:, :known, :known], root, values, dual) * (failed == 0)
-        neighbours = jointly.sum() / batch.used[:, :known].sum().clamp(min=1)
+    neighbours = ((logdet + misfit) * sound).sum() / (2 * batch.used[:, :known].sum().clamp(min=1))
     return Prediction(likelihood, neighbours, (share * error**2).sum(), (share * spread).sum())
-
-
-def _jointly(covariance: Tensor, root: Tensor, values: Tensor, dual: Tensor) -> Tensor:
-    """Each problem's negative log-likelihood of `values`, given the detached factor and its solve for them."""
-    value = root.diagonal(dim1=1, dim2=2).log().sum(1) + (dual * values).sum((1, 2)) / 2
-    if not covariance.requires_grad:
-        return value
-    slope = (torch.cholesky_inverse(root) - dual * dual.mT) / 2
-    return value + (slope * (covariance - covariance.detach())).sum((1, 2))

@@ -31,7 +31,7 @@ Factors = tuple[NDArray, NDArray, NDArray]
 Step = tuple[int, Factors, tuple[NDArray, ...]]
 
 
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     if not AVAILABLE:
         return function
     try:
@@ -40,9 +40,13 @@ def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(function, nogil=True, fastmath=True)
 
 
+def reads(values: Tensor) -> bool:
+    """Whether compiled loops can take such a tensor."""
+    return AVAILABLE and type(values) is Tensor and values.is_cpu and values.dtype == torch.float32
+
+
 def serves(columns: Tensor) -> bool:
-    plain = type(columns) is Tensor and columns.is_cpu and not columns.requires_grad
-    return AVAILABLE and plain and columns.shape[1] in (1, GROUP) and columns.dtype == torch.float32
+    return reads(columns) and not columns.requires_grad and columns.shape[1] in (1, GROUP)
 
 
 def arrays(*tensors: Tensor) -> tuple[NDArray, ...]:
@@ -61,13 +65,6 @@ def scatter(matrix: tuple[NDArray, ...], x: Tensor, width: int) -> Tensor:
     out = np.zeros((width, x.shape[1]), np.float32)
     _scatter(*matrix, *arrays(x), out)
     return torch.from_numpy(out)
-
-
-def last_whitened(pairs: Tensor, count: int) -> Tensor:
-    """For triangles (pairs, groups) of `count` rows, the last rows of their inverse Cholesky factors, or NaN."""
-    out = np.empty((count, pairs.shape[1]), np.float32)
-    _last_whitened(*arrays(pairs), out)
-    return torch.from_numpy(out).T
 
 
 def substitute(sizes: NDArray, rims: NDArray, blocks: NDArray, right: Tensor) -> Tensor:
@@ -119,7 +116,7 @@ def _substitute(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArray) -> N
         _substitute_group(sizes, rims, blocks, x)
 
 
-@_compile
+@jit
 def _multiply_column(columns: NDArray, starts: NDArray, weights: NDArray, x: NDArray, out: NDArray) -> None:
     for row in range(len(starts)):
         stop = starts[row + 1] if row + 1 < len(starts) else len(columns)
@@ -129,7 +126,7 @@ def _multiply_column(columns: NDArray, starts: NDArray, weights: NDArray, x: NDA
         out[row, 0] += total
 
 
-@_compile
+@jit
 def _scatter(columns: NDArray, starts: NDArray, weights: NDArray, x: NDArray, out: NDArray) -> None:
     for row in range(len(starts)):
         stop = starts[row + 1] if row + 1 < len(starts) else len(columns)
@@ -141,40 +138,7 @@ def _scatter(columns: NDArray, starts: NDArray, weights: NDArray, x: NDArray, ou
                 store(out, to, add_scaled(load(out, to), weights[entry], load(x, row)))
 
 
-@_compile
-def _last_whitened(pairs: NDArray, out: NDArray) -> None:
-    count, groups = out.shape
-    # A matrix in each lane. Its factor's diagonal holds the reciprocals.
-    root, row = np.empty((len(pairs), GROUP), np.float32), np.empty((count, GROUP), np.float32)
-    for first in range(0, groups, GROUP):
-        lanes = min(GROUP, groups - first)
-        sound = np.ones(GROUP, np.bool_)
-        for pair in range(len(pairs)):
-            for lane in range(GROUP):
-                root[pair, lane] = pairs[pair, first + min(lane, lanes - 1)]
-        for i in range(count):
-            own = i * (i + 1) // 2
-            for j in range(i + 1):
-                other, total = j * (j + 1) // 2, zero()
-                for k in range(j):
-                    total = add_scaled(total, load(root, own + k), load(root, other + k))
-                total = add_scaled(load(root, own + j), -1, total)
-                store(root, own + j, add_scaled(zero(), load(root, other + j), total) if j < i else total)
-            for lane in range(GROUP):
-                sound[lane] &= root[own + i, lane] > 0
-                root[own + i, lane] = 1 / np.sqrt(root[own + i, lane]) if sound[lane] else 0
-        store(row, count - 1, load(root, len(pairs) - 1))
-        for j in range(count - 2, -1, -1):
-            total = zero()
-            for i in range(j + 1, count):
-                total = add_scaled(total, load(root, i * (i + 1) // 2 + j), load(row, i))
-            store(row, j, add_scaled(zero(), load(root, j * (j + 3) // 2), add_scaled(zero(), -1, total)))
-        for j in range(count):
-            for lane in range(lanes):
-                out[j, first + lane] = row[j, lane] if sound[lane] else np.nan
-
-
-@_compile
+@jit
 def _carry_column(sources: NDArray, weights: NDArray, x: NDArray, out: NDArray, transposed: bool) -> None:
     x, out = x.ravel(), out.ravel()
     for row in range(len(out)):
@@ -188,7 +152,7 @@ def _carry_column(sources: NDArray, weights: NDArray, x: NDArray, out: NDArray, 
             out[row] = total
 
 
-@_compile
+@jit
 def _substitute_column(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArray) -> None:
     largest = 0
     for tile in range(len(sizes)):
@@ -225,7 +189,7 @@ def _substitute_column(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArra
             x[index(start + i)] += sum_of(total)
 
 
-@_compile
+@jit
 def _multiply_group(columns: NDArray, starts: NDArray, weights: NDArray, x: NDArray, out: NDArray) -> None:
     for row in range(len(starts)):
         stop = starts[row + 1] if row + 1 < len(starts) else len(columns)
@@ -235,7 +199,7 @@ def _multiply_group(columns: NDArray, starts: NDArray, weights: NDArray, x: NDAr
         store(out, row, total)
 
 
-@_compile
+@jit
 def _carry_group(sources: NDArray, weights: NDArray, x: NDArray, out: NDArray, transposed: bool) -> None:
     for row in range(len(out)):
         if transposed:
@@ -249,7 +213,7 @@ def _carry_group(sources: NDArray, weights: NDArray, x: NDArray, out: NDArray, t
             store(out, row, total)
 
 
-@_compile
+@jit
 def _substitute_group(sizes: NDArray, rims: NDArray, blocks: NDArray, x: NDArray) -> None:
     largest = 0
     for tile in range(len(sizes)):

@@ -16,18 +16,15 @@ from typing import Any
 import scipy.special
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
 from xspde.prior.continents import COVARIATES
+from xspde.prior.lookup import APART, Axis, read
 from xspde.prior.triangles import ends, unpacked
 
 # A float in a fitted prior, a tensor while the fit differentiates through it.
 Number = Any
 
-WAVES, RADII, LAGS = 256, 384, 96
-FARTHEST, LATEST = 4000.0, 2000.0
-# Tables are even in log(1 + distance / NEAR): linear near zero, where the curvature matters, and logarithmic far off.
-NEAR = 0.25
+WAVES, RADII, LAGS = 256, Axis(384, 4000.0), Axis(96, 2000.0)
 
 
 @dataclass(frozen=True)
@@ -85,24 +82,22 @@ def wavenumbers() -> Tensor:
     return torch.logspace(math.log10(2e-4), math.log10(6.0), WAVES, dtype=torch.float64)
 
 
-def _nodes(count: int, last: float) -> Tensor:
-    return NEAR * torch.linspace(0, math.log1p(last / NEAR), count, dtype=torch.float64).expm1()
-
-
 @cache
 def _hankel(order: int = 0) -> Tensor:
-    phase = wavenumbers()[:, None] * _nodes(RADII, FARTHEST)
+    phase = wavenumbers()[:, None] * RADII.nodes()
     bessel = torch.from_numpy(scipy.special.jv(order, phase.numpy())) if order else torch.special.bessel_j0(phase)
     # The taper removes oscillations that the wavenumbers cannot sample, and keeps the kernel positive definite.
     return bessel * (-0.5 * (0.03 * phase) ** 2).exp()
 
 
+@cache
 def laplacian_symbol(factor: int) -> Tensor:
     """The five-point Laplacian's eigenvalue at each wavenumber, averaged over direction."""
     k = wavenumbers()
     return k**2 / (1 + (k * factor) ** 2 / 14)
 
 
+@cache
 def ring_areas(factor: int) -> Tensor:
     """The variance of white noise in each ring, out to a soft edge that encloses as many waves as the lattice has."""
     k = wavenumbers()
@@ -145,32 +140,25 @@ def flow_length(prior: Stationary, index: int = 0) -> float:
     return math.sqrt(power.sum() / (power @ flow_gain(component)) / (xx if component.flow == "x" else yy))
 
 
-def _spectra(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) -> Tensor:
-    """Each ring of wavenumbers' covariance (columns) at the tables' time lags (rows)."""
+def _spectra(component: Component, drift: tuple[Number, Number], dtype: torch.dtype, observed: bool = True) -> Tensor:
+    """Each ring of wavenumbers' covariance (columns) at the tables' time lags (rows), of which a static map has one.
+    What is `observed` of a stream function is its flow, averaged over direction."""
     power, memory = waves(component, drift)
-    power = component.std**2 * power / power.sum()
+    power = power * flow_gain(component) if observed and component.flow else power
+    power = (component.std**2 * power / power.sum()).to(dtype)
     if component.order == 0:
-        return power.expand(LAGS, -1)
-    lag = _nodes(LAGS, LATEST)[:, None] / component.stride
-    correlation = (lag * memory.log()).clamp(min=-30).exp()
+        return power[None]
+    lag = (LAGS.nodes()[:, None] / component.stride).to(dtype)
+    correlation = (lag * memory.log().to(dtype)).clamp(min=-30).exp()
     if component.order == 2:
-        correlation = correlation * (1 + lag * (1 - memory**2) / (1 + memory**2))
+        return correlation * power.addcmul(lag, power * ((1 - memory**2) / (1 + memory**2)).to(dtype))
     return correlation * power
-
-
-def _field_spectra(component: Component, drift: tuple[Number, Number] = (0.0, 0.0)) -> Tensor:
-    """The `_spectra` of what is observed: for a stream function, those of its flow, averaged over direction."""
-    spectra = _spectra(component, drift)
-    if not component.flow:
-        return spectra
-    flowing = spectra * flow_gain(component)
-    return flowing * (component.std**2 / flowing[0].sum())
 
 
 @lru_cache(maxsize=64)
 def scales(component: Component) -> tuple[float, float]:
     """The time and the distance over which the correlation falls to one half: for a flow, its stream function's."""
-    table = _spectra(component).detach() @ _hankel()
+    table = _spectra(component, (0.0, 0.0), torch.float64, observed=False).detach() @ _hankel()
     table = table / table[0, 0]
 
     def half(curve: Tensor, nodes: Tensor) -> float:
@@ -180,22 +168,26 @@ def scales(component: Component) -> tuple[float, float]:
         i = int(below[0])
         return float(torch.lerp(nodes[i - 1], nodes[i], (curve[i - 1] - 0.5) / (curve[i - 1] - curve[i])))
 
-    return half(table[:, 0], _nodes(LAGS, LATEST)), half(table[0], _nodes(RADII, FARTHEST))
+    return half(table[:, 0], LAGS.nodes()), half(table[0], RADII.nodes())
 
 
 class Kernel:
     """The stationary covariance between nearby points, looked up in tables."""
 
     def __init__(self, prior: Stationary, like: Tensor) -> None:
-        others = [(component, _field_spectra(component)) for component in prior.components[1:]]
-        nothing = torch.zeros(LAGS, WAVES, dtype=torch.float64)
+        main = _spectra(prior.main, prior.drift, like.dtype)
+        others = [(component, _spectra(component, (0.0, 0.0), like.dtype)) for component in prior.components[1:]]
         self._covariates, self._flow = prior.covariates, prior.main.flow
-        spectra = [_field_spectra(prior.main, prior.drift)]
-        spectra += [sum((s for c, s in others if c.covariate == name), nothing) for name in (None, *self._covariates)]
+
+        def tables(order: int, *groups: list[Tensor]) -> list[Tensor]:
+            # In single precision, the sum over the waves would triple the rounding in the fit's gradient.
+            totals = (sum(spectra, torch.zeros(1, WAVES)).double() @ _hankel(order) for spectra in groups)
+            return [total.to(like).expand(LAGS.count, -1) for total in totals]
+
+        kinds = ([s for c, s in others if c.covariate == name] for name in (None, *self._covariates))
+        self._tables = tables(0, [main], *kinds)
         # A flow's covariance has a further part, which goes with the cosine of twice the direction.
-        flows = [spectra[0], sum((s for c, s in others if c.flow), nothing)] if self._flow else []
-        turning = [part[None] @ _hankel(2) for part in flows]
-        self._tables = torch.cat([torch.stack(spectra) @ _hankel(), *turning]).to(like)[:, None]
+        self._turning = tables(2, [main], [s for c, s in others if c.flow]) if self._flow else []
         self._tensor = unit_tensor(*(torch.as_tensor(v).to(like) for v in (prior.stretch, prior.skew)))
         self._drift = torch.stack([torch.as_tensor(d).to(like) for d in prior.drift])
 
@@ -227,31 +219,22 @@ class Kernel:
         `moved` (groups, n, 2) replaces the main component's positions by where the flow has them at one time.
         `scale` (groups, n) multiplies the main component, and `covariates` (groups, n, COVARIATES) those that have one.
         """
-
-        def apart(where: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            y, x = (torch.sub(*ends(axis)) for axis in self.whiten(where).unbind(-1))
-            return y, x, (y * y + 1e-12).addcmul(x, x)
-
         time, space = position[..., 0], position[..., 1:]
-        lag = _table_axis(torch.sub(*ends(time)).abs(), LATEST)
         moved = space - time[..., None] * self._drift if moved is None else moved
-        offsets = apart(moved), apart(space)
-        carried, still = ([_table_axis(squared.sqrt(), FARTHEST), lag] for *_, squared in offsets)
-        # One call for all tables, since it shares its threads out by table.
-        axes = carried + still * (1 + len(self._covariates)) + (carried + still if self._flow else [])
-        grid = torch.stack(axes).unflatten(0, (-1, 2)).permute(0, 2, 3, 1)
-        main, pairs, *further = grid_sample(self._tables, grid, padding_mode="border", align_corners=True)[:, 0]
+        lag, places = LAGS.locate(time, torch.zeros_like(time)), [self.whiten(moved), self.whiten(space)]
+        carried, still = (RADII.locate(*place.unbind(-1)) for place in places)
+        main, pairs, *further = (read(table, lag, still if i else carried) for i, table in enumerate(self._tables))
         if self._flow:
-            across = self.whiten(position.new_tensor([self._flow == "x", self._flow == "y"]))
-            cosines = [2 * (y * across[0] + x * across[1]) ** 2 / (r2 * (across @ across)) - 1 for y, x, r2 in offsets]
-            *further, carried_turning, still_turning = further
-            main, pairs = main - cosines[0] * carried_turning, pairs - cosines[1] * still_turning
+            main = main - self._cosine(places[0]) * read(self._turning[0], lag, carried)
+            pairs = pairs - self._cosine(places[1]) * read(self._turning[1], lag, still)
         sizes = [None if covariates is None else covariates[..., COVARIATES.index(name)] for name in self._covariates]
         for part, size in zip([main, *further], [scale, *sizes], strict=True):
             pairs = pairs + part if size is None else pairs.addcmul(part, torch.mul(*ends(size)))
         return pairs
 
-
-def _table_axis(distance: Tensor, last: float) -> Tensor:
-    """Where a distance lies along a table, from -1 to 1."""
-    return (distance * (1 / NEAR)).log1p().mul_(2 / math.log1p(last / NEAR)).sub_(1)
+    def _cosine(self, place: Tensor) -> Tensor:
+        """For each pair of whitened places, the cosine of twice its angle with the direction across the flow."""
+        north, east = self.whiten(place.new_tensor([self._flow == "x", self._flow == "y"]))
+        turned = place @ torch.stack([north, east, east, -north]).view(2, 2) / north.hypot(east)
+        across, along = (torch.sub(*ends(axis)).square() for axis in turned.unbind(-1))
+        return 2 * across / (across + along + APART) - 1

@@ -8,11 +8,6 @@ import math
 import torch
 from torch import Tensor
 
-from xspde.prior import compiled
-
-# Reading between the nodes of the kernel's tables lowers a matrix's eigenvalues by up to this share of the variance.
-TABLE_ERROR = 1.5e-4
-
 
 def ends(values: Tensor) -> tuple[Tensor, Tensor]:
     """Values (groups, n) at the row and at the column of each pair."""
@@ -28,18 +23,7 @@ def unpacked(pairs: Tensor) -> Tensor:
     return pairs.index_select(0, (high * (high + 1) // 2 + low).flatten()).T.unflatten(1, high.shape)
 
 
-def last_whitened(pairs: Tensor, noise: Tensor, used: Tensor) -> Tensor:
-    """The last rows (groups, n) of the inverse Cholesky factors, with `noise` (groups, n) added to the diagonals and
-    only the `used` points. Where a matrix is not positive definite, the last point stands alone."""
-    index = torch.arange(used.shape[1], device=pairs.device)
-    on_diagonal = index * (index + 3) // 2
-    pairs = pairs * torch.mul(*ends(used.to(pairs)))
-    pairs[on_diagonal] = pairs[on_diagonal] * (1 + TABLE_ERROR) + noise.T
-    alone = (index == index[-1]) * pairs[-1, :, None].rsqrt()
-    if compiled.serves(pairs[:, :1]):
-        rows = compiled.last_whitened(pairs, len(index))
-        return torch.where(rows.sum(1, keepdim=True).isfinite(), rows, alone)
-    root, failed = torch.linalg.cholesky_ex(unpacked(pairs))
-    last = (index == index[-1]).to(pairs).expand_as(noise)
-    rows = torch.linalg.solve_triangular(root.mT, last[..., None], upper=True)[..., 0]
-    return torch.where(failed[:, None] > 0, alone, rows)
+def on_diagonal(count: int, device: torch.device) -> Tensor:
+    """Which pairs of `count` points are of a point with itself."""
+    index = torch.arange(count, device=device)
+    return index * (index + 3) // 2

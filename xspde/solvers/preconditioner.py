@@ -16,10 +16,10 @@ from torch import Tensor
 
 from xspde.prior import passes
 from xspde.prior.continents import covariates_at
+from xspde.prior.elimination import last_whitened
 from xspde.prior.lattice import NARROWEST
 from xspde.prior.sparse import Sparse
 from xspde.prior.stationary import Kernel, Stationary, scales
-from xspde.prior.triangles import last_whitened
 from xspde.problem import Floats, Geometry
 from xspde.solvers.evidence import Evidence
 
