@@ -6,7 +6,6 @@ import json
 import math
 import os
 from dataclasses import asdict, dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -18,6 +17,7 @@ import xarray as xr
 
 from xspde.files import write_atomically
 from xspde.fitting import Report
+from xspde.once import once
 from xspde.prior.stationary import scales, unit_tensor, waves
 from xspde.solvers.solver import Solver
 
@@ -115,7 +115,7 @@ class Model:
             "xspde_activity_kept": self.solver.activity.share if self.solver.activity else 0.0,
         }
 
-    @cached_property
+    @once
     def token(self) -> str:
         """A name that differs between models that give different results."""
         return hashlib.sha256(f"{self.solver.token} {self.units}".encode()).hexdigest()[:32]

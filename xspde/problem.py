@@ -6,12 +6,12 @@ of the whole grid, so it is the same number in every patch. Time counts in even 
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from xspde.once import once
 from xspde.shore import with_shore
 
 Floats = NDArray[np.floating]
@@ -63,7 +63,7 @@ class Geometry:
     def shape(self) -> tuple[int, int]:
         return self.sea.shape[0], self.sea.shape[1]
 
-    @cached_property
+    @once
     def domain(self) -> NDArray[np.bool_]:
         """The cells that the prior lives on: the sea and its shore."""
         return with_shore(self.sea, self.periodic)

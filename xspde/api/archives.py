@@ -4,7 +4,6 @@ import shutil
 import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import asdict, dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +26,7 @@ from xspde.api.reading import (
 from xspde.data import to_dataset
 from xspde.fitting import FitOptions
 from xspde.model import Model
+from xspde.once import once
 from xspde.patches.archive import Archive, Contents
 from xspde.patches.graph import patch_sizes
 from xspde.patches.inputs import Inputs
@@ -173,11 +173,11 @@ class Writer:
         staged.replace(path)
         shutil.rmtree(scratch)
 
-    @cached_property
+    @once
     def _surveyed(self) -> Inputs:
         return self.inputs.surveyed()
 
-    @cached_property
+    @once
     def _job(self) -> Job:
         patch = patch_sizes(self.inputs.target, self.patch)
         return Job.of(self._surveyed, {**asdict(self.contents), "patch": patch})

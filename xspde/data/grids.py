@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from dask.base import tokenize
@@ -12,6 +11,7 @@ from xspde.data.clock import Clock, read_clock
 from xspde.data.fields import Field
 from xspde.data.layout import Layout, Order
 from xspde.data.plane import Plane, read_plane
+from xspde.once import once
 from xspde.problem import Floats, Geometry
 
 
@@ -46,7 +46,7 @@ class Grid:
         dy, dx = self.plane.sizes
         return float(np.median(dy)), float(np.median(dx))
 
-    @cached_property
+    @once
     def token(self) -> str:
         return tokenize(self.plane.token, self.clock.ticks, self.clock.step, self.clock.calendar)
 

@@ -1,12 +1,12 @@
 """A curvilinear grid on the sphere, known only by the longitudes and latitudes of its cells."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from xspde.data.layout import Order, fill_nearest
+from xspde.once import once
 from xspde.problem import Floats
 
 EARTH_RADIUS = 6_371_000.0
@@ -56,7 +56,7 @@ class Mesh:
         along = self.tangent(1)
         return fill_nearest(np.arctan2(_dot(along, np.cross(self.centres, east)), _dot(along, east)))
 
-    @cached_property
+    @once
     def _search(self) -> tuple[KDTree, Floats, Floats]:
         """A tree of the usable cells, their (row, column), and the matrices that turn a move into cells."""
         basis = np.stack([self.tangent(0), self.tangent(1)], axis=-2)

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pyproj
@@ -13,6 +12,7 @@ from xspde.data import units
 from xspde.data.fields import Field
 from xspde.data.layout import Order, fill_nearest, fractional_index
 from xspde.data.mesh import EARTH_RADIUS, Mesh, centres_of, orient
+from xspde.once import once
 from xspde.problem import Floats
 
 # Longitudes closer than this, in degrees, are the same meridian: single precision resolves 3e-5 at 360.
@@ -34,7 +34,7 @@ class Plane:
     periodic: bool = False
     metres_per_unit: float = 1.0
 
-    @cached_property
+    @once
     def token(self) -> str:
         return tokenize(self.y, self.x, self.mesh and np.ascontiguousarray(self.mesh.centres), self.geographic)
 
@@ -47,7 +47,7 @@ class Plane:
     def on_globe(self) -> bool:
         return self.geographic or self.mesh is not None
 
-    @cached_property
+    @once
     def sizes(self) -> tuple[Floats, Floats]:
         """The cells' (dy, dx) in metres."""
         if self.mesh is not None:
@@ -61,7 +61,7 @@ class Plane:
         shape = len(self.y), len(self.x)
         return np.broadcast_to(dy, shape), np.broadcast_to(dx, shape)
 
-    @cached_property
+    @once
     def degrees(self) -> tuple[Floats, Floats] | tuple[None, None]:
         """The cells' latitudes and longitudes, if they are known."""
         if not self.on_globe:

@@ -5,7 +5,6 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Real
 from typing import TypeAlias
 
@@ -27,6 +26,7 @@ from xspde.data.levels import Levels, match_levels
 from xspde.data.memory import require_memory
 from xspde.data.positions import own_cells, positions_on
 from xspde.data.target import Observations, Target, as_list
+from xspde.once import once
 from xspde.problem import Window
 
 Noise: TypeAlias = float | str | xr.DataArray | pd.Series | np.ndarray | None
@@ -61,7 +61,7 @@ class Source:
     def lazy(self) -> bool:
         return any(variable is not None and variable.chunks is not None for variable in self._variables)
 
-    @cached_property
+    @once
     def token(self) -> str:
         return tokenize(self.grid, self.placement, self.levels, [v if v is None else v.data for v in self._variables])
 

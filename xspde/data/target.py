@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +13,7 @@ from xspde.data.grids import Grid, on_grid, read_grid
 from xspde.data.land import Mask, guess_sea, stated_sea
 from xspde.data.layout import Array, Layout
 from xspde.data.memory import require_memory
+from xspde.once import once
 from xspde.problem import Geometry
 
 Observations: TypeAlias = Data | Sequence[Data]
@@ -65,19 +65,19 @@ class Target:
     def shape(self) -> tuple[int, ...]:
         return *self.slices.values(), len(self.grid.steps), *self.grid.plane.shape
 
-    @cached_property
+    @once
     def values(self) -> Array:
         variable = self.field.variable.astype(self.dtype, copy=False)
         return self.layout.canonical(variable if self.mask is None else variable.where(self.mask), self.slices)
 
-    @cached_property
+    @once
     def wet(self) -> Array:
         """True where the result has a value; it broadcasts to `shape`."""
         if self.mask is not None:
             return self.layout.canonical(self.mask, self.slices)
         return guess_sea(self.values, self.observed)[..., None, :, :]
 
-    @cached_property
+    @once
     def sea(self) -> Array:
         """The cells that are sea at some time, of shape (*slices, y, x)."""
         return np.broadcast_to(self.wet.any(axis=-3), self.shape[:-3] + self.shape[-2:])

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from xspde.fitting import sampling
 from xspde.fitting.gaps import withhold
+from xspde.once import once
 from xspde.prior.compiled import GROUP
 from xspde.problem import Floats, Geometry, Points, Sample, Window
 from xspde.solvers.activity import Energies
@@ -160,13 +161,10 @@ class Episode:
         self.floor = system.main.lattice.tensor((floor - targets.value) / solver.scale)
         self.baseline = self.targets.errors(states[0])
         self.warp, self.scale, self.values = solver.warp, solver.scale, system.main.lattice.tensor(targets.value)
-        self._stationary: Ensemble | None = None
 
-    @property
+    @once
     def stationary(self) -> Ensemble:
-        # Before Python 3.12, a cached property would make the threads of all episodes wait for one another.
-        self._stationary = self._stationary or self.ensemble(self.system, self.first.state)
-        return self._stationary
+        return self.ensemble(self.system, self.first.state)
 
     def ensemble(self, system: System, state: Tensor) -> Ensemble:
         """The members of `system`, whose map has this `state` of the main term."""

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from xspde.once import once
 from xspde.prior.continents import COVARIATES, covariate_at
 from xspde.prior.levelling import COARSEST
 from xspde.prior.passes import has_passes
@@ -109,7 +109,7 @@ class Unknowns:
     free: Tensor = field(default_factory=lambda: torch.zeros(0))
     home: Tensor = field(default_factory=lambda: torch.zeros(0))
 
-    @cached_property
+    @once
     def _ranges(self) -> dict[str, list[tuple[float, float, float]]]:
         """The least, the first guess and the most, for each group of parameters that these data call for.
 
@@ -151,7 +151,7 @@ class Unknowns:
             ranges["sites"] = [(0.05, 1.0, 10)]
         return ranges
 
-    @cached_property
+    @once
     def _bounds(self) -> Tensor:
         rows = [np.array(group) if name == "shape" else np.log(group) for name, group in self._ranges.items()]
         return torch.from_numpy(np.concatenate(rows)).T

@@ -6,7 +6,6 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import dask.array as da
@@ -25,6 +24,7 @@ from tqdm.auto import tqdm
 from zarr.storage import MemoryStore
 
 from xspde.data import to_dataset
+from xspde.once import once
 from xspde.patches.graph import Plan, member_requests
 from xspde.patches.ledger import Ledger
 from xspde.patches.routing import Observed
@@ -109,11 +109,11 @@ class Archive:
         """The fates of the observations, over all the runs that filled the store."""
         return sum((Counter(self.ledger.note(name)) for name in self._tallies), Counter())
 
-    @cached_property
+    @once
     def _tallies(self) -> dict[str, tuple[int, int]]:
         return {f"counts.{number}.{i}": (number, i) for number, i in self.plan.observed}
 
-    @cached_property
+    @once
     def _blank(self) -> xr.DataArray:
         target = self.plan.inputs.target
         return to_dataset(target, {"mean": da.empty(target.shape, chunks=-1)}, {})[target.name]

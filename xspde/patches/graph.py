@@ -5,7 +5,7 @@ import operator
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -20,6 +20,7 @@ from dask.task_spec import TaskRef
 from dask.typing import Key
 
 from xspde.data import Grid, Target
+from xspde.once import once
 from xspde.patches.hardware import cores, patches_at_once, require_room
 from xspde.patches.inputs import Inputs, no_observations
 from xspde.patches.layout import Layout, Triple, choose_core
@@ -180,11 +181,11 @@ class Plan:
         patches = self.layout.alongside(index, steps) if steps else []
         return patches if len(patches) > 1 else []
 
-    @cached_property
+    @once
     def _token(self) -> str:
         return tokenize(self.inputs.token, self.layout.core, self.layout.halo)
 
-    @cached_property
+    @once
     def _wet(self) -> list[tuple[int, int]]:
         """The slices and patches that may hold sea."""
         return [
@@ -194,7 +195,7 @@ class Plan:
             if is_dask_collection(part.sea) or has_sea(patch, part.sea)
         ]
 
-    @cached_property
+    @once
     def _routes(self) -> _Routes:
         tasks, target = Tasks(), self.inputs.target
         grid = tasks.put(f"grid-{target.grid.token}", target.grid)

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import dask
@@ -14,6 +13,7 @@ from dask.delayed import Delayed
 from numpy.typing import NDArray
 
 from xspde.data import Block, Grid, Source, Target
+from xspde.once import once
 from xspde.patches.survey import Survey, survey
 from xspde.patches.tasks import read_again
 from xspde.problem import Window
@@ -52,7 +52,7 @@ class Inputs:
     def moving_coast(self) -> bool:
         return self.target.mask is not None and self.target.dims[0] in self.target.mask.dims
 
-    @cached_property
+    @once
     def sea(self) -> Any:
         """The cells that are sea at some time, of shape (*slices, y, x)."""
         sea = self.known[0] if self.known else self.target.sea
@@ -61,18 +61,18 @@ class Inputs:
             return da.from_delayed(read_again([sea], sea.name)[0], sea.shape, bool)
         return sea
 
-    @cached_property
+    @once
     def token(self) -> str:
         target, sources = self.target, [source.token for source in self.sources]
         return tokenize(
             target.grid.token, self.sea, target.barrier, sources, self.background, self.screen, self.known is None
         )
 
-    @cached_property
+    @once
     def slices(self) -> list[Slice]:
         return [self._slice(index) for index in np.ndindex(*self.target.slices.values())]
 
-    @cached_property
+    @once
     def surveys(self) -> list[Survey | Delayed]:
         return [*self.known[1]] if self.known else [survey(s.blocks, self.window, s.token) for s in self.slices]
 

@@ -8,12 +8,12 @@ two patches along each axis, and nothing here depends on how the input is chunke
 import itertools
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from xspde.once import once
 from xspde.problem import Floats, Geometry, Window
 
 Triple = tuple[int, int, int]
@@ -61,7 +61,7 @@ class Axis:
     spans: tuple[Span, ...]
     chunks: tuple[int, ...]
 
-    @cached_property
+    @once
     def middles(self) -> Floats:
         return np.array([(span.start + span.stop) / 2 for span in self.spans])
 
@@ -132,7 +132,7 @@ class Layout:
     def chunks(self) -> tuple[tuple[int, ...], ...]:
         return tuple(axis.chunks for axis in self.axes)
 
-    @cached_property
+    @once
     def patches(self) -> list[Patch]:
         """The patches, with time varying slowest."""
         partial = any(len(axis.spans) > 1 for axis in self.axes)

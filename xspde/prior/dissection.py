@@ -8,7 +8,6 @@ padding that makes the tiles of a level equally large.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from xspde.once import once
 from xspde.prior import compiled
 from xspde.prior.sparse import Sparse
 
@@ -86,7 +86,7 @@ class Dissection:
         low, high = np.sort([self.slot[first], self.slot[second]], axis=0)
         self.levels = self._link(spans, low, high, device)
 
-    @cached_property
+    @once
     def packing(self) -> Packing:
         """The tiles without their padding, which is a third of the work in open water and more along coasts."""
         is_node = np.zeros(self.size, bool)

@@ -8,13 +8,13 @@ T_t carries a field along m, and G = I - ∇·C∇ colours the noise. Q is never
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
+from xspde.once import once
 from xspde.prior import compiled
 from xspde.prior.advection import departures, transport, velocity_gradient
 from xspde.prior.compiled import GROUP
@@ -88,7 +88,7 @@ class Spde:
         matrices = self._carry[transposed]
         return matrices[step % len(matrices)] @ x
 
-    @cached_property
+    @once
     def _compiled_steps(self) -> list[list[compiled.Step]]:
         """The march forward and the one backward, or neither where a step is more than one substitution."""
         factor = self._implicit.plain
@@ -107,7 +107,7 @@ class Spde:
     def _compiles(self, x: Tensor) -> bool:
         return not torch.is_grad_enabled() and compiled.serves(x[0]) and bool(self._compiled_steps)
 
-    @cached_property
+    @once
     def _variance(self) -> NDArray:
         return compiled.arrays(self._forcing**2 * self._is_node)[0]
 

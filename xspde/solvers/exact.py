@@ -11,6 +11,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from xspde.once import once
 from xspde.prior.advection import paths
 from xspde.prior.sparse import Sparse
 from xspde.prior.spde import Parameters
@@ -61,7 +62,6 @@ class System:
         )
         self.work = POINT_WORK * len(position)
         self._mixings = [(Sparse.of(part.matrix, like), Sparse.of(part.matrix.T, like)) for part in evidence.shared]
-        self._precondition: Preconditioner | None = None
         if len(position):
             self._near = Neighbourhoods(geometry, evidence, unit, prior, like)
             self._precondition = self._preconditioner(prior)
@@ -80,7 +80,7 @@ class System:
         other = copy.copy(self)
         other.terms = [main, *self.terms[1:]]
         if refresh:
-            other._precondition = None
+            vars(other).pop("_precondition", None)
         return other
 
     def main_alone(self, states: list[Tensor]) -> Self:
@@ -108,6 +108,11 @@ class System:
         """Conditional simulation: prior draws less their own maps."""
         draws, maps = self.mapped_draws(noise, errors, tolerance, limit)
         return [draw.sub_(mapped) for draw, mapped in zip(draws, maps, strict=True)]
+
+    @once
+    def _precondition(self) -> Preconditioner:
+        """That of a steered system."""
+        return self._preconditioner(_sheared(self._prior))
 
     @torch.no_grad()
     def _preconditioner(self, prior: Stationary) -> Preconditioner:
@@ -149,7 +154,6 @@ class System:
         """The weights w for each column of observed values."""
         if not len(right):
             return right
-        self._precondition = self._precondition or self._preconditioner(_sheared(self._prior))
 
         def multiply(weights: Tensor) -> Tensor:
             self.work += self.main.steps * self.main.lattice.size * (GROUP_WORK if weights.shape[1] > 1 else 1)

@@ -1,11 +1,12 @@
 """What is known of one patch once its observations are in: the mean, the members, and the parameters behind them."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from xspde.once import once
 from xspde.prior.advection import displacement
 from xspde.prior.compiled import GROUP
 from xspde.problem import PARAMETER_FIELDS, Floats, Window
@@ -44,8 +45,6 @@ class Posterior:
     _: KW_ONLY
     correction: Tensor | float = 0.0
     activity: Activity | None = None
-    # Before Python 3.12, a cached property would make the threads of all patches wait for one another.
-    _kept: dict[str, Tensor] = field(default_factory=dict, init=False, repr=False)
 
     def _map(self) -> Tensor:
         system = self.system
@@ -54,12 +53,10 @@ class Posterior:
             mapped += system.main.lattice.tensor(system.evidence.seasons_on(self.window))
         return mapped
 
-    @property
+    @once
     def _width(self) -> Tensor:
         """The factor on the departures: the calibration, and the activity at each of the window's cells."""
-        if "width" not in self._kept:
-            self._kept["width"] = self._measure_width()
-        return self._kept["width"]
+        return self._measure_width()
 
     def _probe(self) -> tuple[list[Tensor], list[Tensor]]:
         """One group of prior draws and their maps."""

@@ -5,13 +5,14 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from xspde.once import once
 from xspde.prior import sites
 from xspde.prior.passes import PassNoise, mixing, on_passes
 from xspde.prior.stationary import Component, Stationary, scales
@@ -91,7 +92,7 @@ class Solver:
             parts["activity"] = Activity(tuple(activity["usual"]), activity["share"])
         return cls(**settings | parts)
 
-    @cached_property
+    @once
     def token(self) -> str:
         digest = hashlib.sha256(json.dumps(self.settings(), sort_keys=True).encode())
         for name in sorted(self.weights):

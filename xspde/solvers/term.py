@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
 from itertools import product
 from typing import Self
 
@@ -14,6 +14,7 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
+from xspde.once import once
 from xspde.prior import compiled, levelling
 from xspde.prior.flow import flow_matrix
 from xspde.prior.lattice import Lattice
@@ -183,7 +184,7 @@ class Reader:
         self._weights = torch.from_numpy(matrix.data).to(amplitude) * amplitude[rows.columns % len(amplitude)]
         self._forward = replace(rows, weights=self._weights)
 
-    @cached_property
+    @once
     def _backward(self) -> Sparse:
         return Sparse.of(self._matrix.T, self._amplitude)
 

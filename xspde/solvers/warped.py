@@ -34,7 +34,7 @@ class WarpedPosterior(Posterior):
     def mean(self) -> Floats:
         # The spread is a small part of the map, so the draws that measure the activity are enough for it.
         probe = self._probe()
-        width = self._kept["width"] = self._measure_width(probe)
+        width = vars(self)["_width"] = self._measure_width(probe)
         departures = self.system.on_window(
             [draw.sub_(mapped) for draw, mapped in zip(*probe, strict=True)], self.window
         )
