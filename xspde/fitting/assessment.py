@@ -182,5 +182,5 @@ def assess(network: Network, episodes: list[Episode], further: list[Episode], tr
     steered, after = localise(episodes, ensembles, errors, BESIDE_FORCING * bool(kept.forcing))
     if steered is None:
         activity, before = None, exact_variance(folds)
-    spread = calibrate(folds, before, guess, activity) * recalibrate(episodes, before[: len(errors)], errors, after)
+    spread = recalibrate(episodes, calibrate(folds, before, guess, activity), before[: len(errors)], errors, after)
     return Verdict(kept, outcome.error / _rms(baseline), spread, steered)

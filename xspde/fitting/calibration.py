@@ -18,6 +18,8 @@ DOUBT = 0.2
 UNSEEN = 1.05
 # Neighbouring blocks of errors are not independent: between withholdings, the measure varied this many times more.
 DEPENDENCE = 1.5
+# Fewer blocks than this cannot tell how far two solvers' misses go together.
+FEW_BLOCKS = 10
 NORMAL_QUANTILES = 24
 # A warped field's errors still have long tails, so its amounts scatter more than those of a Gaussian with their
 # variance. On radar rain and made-up rain, the spread had to be wider by this factor, unless it followed the activity.
@@ -70,11 +72,18 @@ def calibrate(episodes: list[Episode], variance: Tensor, guess: float, activity:
         guess *= for_dry_places(episodes, variance) * LONG_TAILS ** (1 - activity.share if activity else 1)
         return _between(unseen * factor, np.bincount(blocks(episodes), shares), guess)
     signal = without_noise(errors, noise, guess**2 * variance)
-    ratio = signal / max(float(variance.mean()), 1e-24)
-    misses = np.bincount(blocks(episodes), (errors**2 - noise - ratio * variance).double().cpu().numpy())
-    noisiness = float(noise.mean()) / signal
-    factor = _between(unseen * math.sqrt(ratio), misses / (signal * len(errors)), guess, noisiness)
+    measured, misses = _measure(blocks(episodes), errors, noise, variance, signal)
+    factor = _between(unseen * measured, misses, guess, float(noise.mean()) / signal)
     return factor * for_floor(episodes, errors, variance)
+
+
+def _measure(
+    block: np.ndarray, errors: Tensor, noise: Tensor, variance: Tensor, signal: float
+) -> tuple[float, np.ndarray]:
+    """The factor on the spread that brings the mean `variance` to the `signal`, and its misses, as in `_between`."""
+    ratio = signal / max(float(variance.mean()), 1e-24)
+    misses = np.bincount(block, (errors**2 - noise - ratio * variance).double().cpu().numpy())
+    return math.sqrt(ratio), misses / (signal * len(errors))
 
 
 def _between(measured: float, misses: np.ndarray, guess: float, noisiness: float = 0.0) -> float:
@@ -109,24 +118,29 @@ def for_amounts(episodes: list[Episode], errors: Tensor, variance: Tensor) -> tu
     return factor, ((squared - expected) / squared.sum().clamp(min=1e-300)).cpu().numpy()
 
 
-def recalibrate(episodes: list[Episode], stationary: Tensor, errors: Tensor, variance: Tensor) -> float:
-    """The further factor for a solver with these errors and variances, where the exact one has `stationary`.
+def recalibrate(episodes: list[Episode], exact: float, stationary: Tensor, errors: Tensor, variance: Tensor) -> float:
+    """The factor for a solver with these errors and variances, where the exact one has the variances `stationary`,
+    and needs the factor `exact` by all the evidence.
 
-    It meets the exact solver's targets and draws the same noise, so their ratio is far surer than either part.
+    The exact solver thus shows how unusual these targets are, which corrects the other's own measure as far as their
+    misses go together. They hardly do where τ follows a jet: only the exact solver minds how many targets lie on it.
     """
     baseline, noise = exact_errors(episodes)
+    block = blocks(episodes)
 
-    def needed(errors: Tensor, variance: Tensor) -> float:
+    def needed(errors: Tensor, variance: Tensor) -> tuple[float, np.ndarray]:
         if episodes[0].warp:
-            return for_amounts(episodes, errors, variance)[0]
-        ratio = without_noise(errors, noise, variance) / max(float(variance.mean()), 1e-24)
-        return math.sqrt(ratio) * for_floor(episodes, errors, variance)
+            factor, shares = for_amounts(episodes, errors, variance)
+            return factor, np.bincount(block, shares)
+        factor, misses = _measure(block, errors, noise, variance, without_noise(errors, noise, variance))
+        return factor * for_floor(episodes, errors, variance), misses
 
-    factor = needed(errors, variance) / needed(baseline, stationary)
+    (own, misses), (plain, shared) = needed(errors, variance), needed(baseline, stationary)
+    together = np.clip(misses @ shared / (shared @ shared), 0, 1) if len(shared) >= FEW_BLOCKS and shared.any() else 1
     # The solver was chosen on these targets, so the part of its gain that chance could give narrows no member.
     gain = math.sqrt(without_noise(errors, noise, variance) / without_noise(baseline, noise, stationary))
-    luck = chance(np.bincount(blocks(episodes), (baseline**2 - errors**2).double().cpu().numpy()))
-    return float(np.clip(factor / gain**luck, 0.5, 2))
+    luck = chance(np.bincount(block, (baseline**2 - errors**2).double().cpu().numpy()))
+    return float(np.clip(own * (exact / plain) ** together / gain**luck, exact / 2, 2 * exact))
 
 
 def chance(gains: np.ndarray) -> float:
