@@ -1,6 +1,6 @@
 """Tables over a time lag and a distance, read for all pairs of points in small groups, as `triangles` keeps them.
 
-The fit spends most of its time here, so on a CPU compiled loops give the values and their gradients.
+The stationary fit reads them at every step, so on a CPU compiled loops give the values and their gradients.
 """
 
 import math
