@@ -67,20 +67,22 @@ def calibrate(episodes: list[Episode], variance: Tensor, guess: float, activity:
     stationary fit's `guess` and the withheld values, each as sure as it is."""
     errors, noise = exact_errors(episodes)
     unseen = UNSEEN if episodes[0].withheld else 1.0
-    if episodes[0].warp:
-        factor, shares = for_amounts(episodes, errors, variance)
-        guess *= for_dry_places(episodes, variance) * LONG_TAILS ** (1 - activity.share if activity else 1)
-        return _between(unseen * factor, np.bincount(blocks(episodes), shares), guess)
     signal = without_noise(errors, noise, guess**2 * variance)
-    measured, misses = _measure(blocks(episodes), errors, noise, variance, signal)
+    measured, misses = _measure(episodes, errors, variance, signal)
+    if episodes[0].warp:
+        guess *= for_dry_places(episodes, variance) * LONG_TAILS ** (1 - activity.share if activity else 1)
+        return _between(unseen * measured, misses, guess)
     factor = _between(unseen * measured, misses, guess, float(noise.mean()) / signal)
     return factor * for_floor(episodes, errors, variance)
 
 
-def _measure(
-    block: np.ndarray, errors: Tensor, noise: Tensor, variance: Tensor, signal: float
-) -> tuple[float, np.ndarray]:
-    """The factor on the spread that brings the mean `variance` to the `signal`, and its misses, as in `_between`."""
+def _measure(episodes: list[Episode], errors: Tensor, variance: Tensor, signal: float) -> tuple[float, np.ndarray]:
+    """The factor on the spread that brings the mean `variance` to the `signal`, or that suits a warped field's
+    amounts, and its misses, as in `_between`."""
+    block, noise = blocks(episodes), exact_errors(episodes)[1]
+    if episodes[0].warp:
+        factor, shares = for_amounts(episodes, errors, variance)
+        return factor, np.bincount(block, shares)
     ratio = signal / max(float(variance.mean()), 1e-24)
     misses = np.bincount(block, (errors**2 - noise - ratio * variance).double().cpu().numpy())
     return math.sqrt(ratio), misses / (signal * len(errors))
@@ -126,20 +128,17 @@ def recalibrate(episodes: list[Episode], exact: float, stationary: Tensor, error
     misses go together. They hardly do where τ follows a jet: only the exact solver minds how many targets lie on it.
     """
     baseline, noise = exact_errors(episodes)
-    block = blocks(episodes)
 
-    def needed(errors: Tensor, variance: Tensor) -> tuple[float, np.ndarray]:
-        if episodes[0].warp:
-            factor, shares = for_amounts(episodes, errors, variance)
-            return factor, np.bincount(block, shares)
-        factor, misses = _measure(block, errors, noise, variance, without_noise(errors, noise, variance))
-        return factor * for_floor(episodes, errors, variance), misses
+    def needed(errors: Tensor, variance: Tensor) -> tuple[float, np.ndarray, float]:
+        signal = without_noise(errors, noise, variance)
+        factor, misses = _measure(episodes, errors, variance, signal)
+        return factor * for_floor(episodes, errors, variance), misses, signal
 
-    (own, misses), (plain, shared) = needed(errors, variance), needed(baseline, stationary)
+    (own, misses, after), (plain, shared, before) = needed(errors, variance), needed(baseline, stationary)
     together = np.clip(misses @ shared / (shared @ shared), 0, 1) if len(shared) >= FEW_BLOCKS and shared.any() else 1
     # The solver was chosen on these targets, so the part of its gain that chance could give narrows no member.
-    gain = math.sqrt(without_noise(errors, noise, variance) / without_noise(baseline, noise, stationary))
-    luck = chance(np.bincount(block, (baseline**2 - errors**2).double().cpu().numpy()))
+    gain = math.sqrt(after / before)
+    luck = chance(np.bincount(blocks(episodes), (baseline**2 - errors**2).double().cpu().numpy()))
     return float(np.clip(own * (exact / plain) ** together / gain**luck, exact / 2, 2 * exact))
 
 

@@ -15,7 +15,7 @@ from xspde.prior import passes, sites
 from xspde.prior.continents import covariates_at
 from xspde.prior.elimination import eliminated
 from xspde.prior.stationary import Kernel
-from xspde.prior.triangles import ends, on_diagonal
+from xspde.prior.triangles import on_diagonal, with_nugget
 from xspde.problem import Sample
 
 
@@ -99,7 +99,7 @@ def predict(kernel: Kernel, unknowns: Unknowns, batch: Batch) -> Prediction:
     count = batch.value.shape[1]
     known, diagonal = count - TARGETS, on_diagonal(count, covariance.device)
     nugget = torch.where(batch.used, variance + 3e-6 * covariance[diagonal[known, None]].T, 1)
-    covariance = (covariance * torch.mul(*ends(batch.used.to(covariance)))).index_add(0, diagonal, nugget.T)
+    covariance = with_nugget(covariance, nugget, batch.used)
     # With the values as a last row, the elimination also leaves the errors, and the neighbours' misfit.
     rest, logdet, sound = eliminated(torch.cat([covariance, pad(batch.value, (0, 1)).T]), known)
     error, misfit = rest[:, -1, :-1], -rest[:, -1, -1]

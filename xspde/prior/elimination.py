@@ -14,7 +14,7 @@ from torch import Tensor
 
 from xspde.prior import compiled
 from xspde.prior.compiled import GROUP, jit
-from xspde.prior.triangles import ends, on_diagonal, unpacked
+from xspde.prior.triangles import on_diagonal, unpacked, with_nugget
 
 with suppress(ImportError):
     from xspde.prior.lanes import add_scaled, load, store, zero
@@ -31,6 +31,7 @@ def eliminated(pairs: Tensor, known: int) -> tuple[Tensor, Tensor, Tensor]:
         return unpacked(rest), logdet, sound
     whole = unpacked(pairs)
     block, alone = whole[:, :known, :known], torch.eye(known).to(pairs)
+    # A failed factor would spread NaN through the gradient, so a first pass finds the matrices to leave out.
     sound = torch.linalg.cholesky_ex(block.detach())[1] == 0
     root = torch.linalg.cholesky_ex(torch.where(sound[:, None, None], block, alone))[0]
     whitened = torch.linalg.solve_triangular(root, whole[:, :known, known:], upper=False)
@@ -42,8 +43,7 @@ def last_whitened(pairs: Tensor, noise: Tensor, used: Tensor) -> Tensor:
     only the `used` points. Where a matrix is not positive definite, the last point stands alone."""
     count, diagonal = used.shape[1], on_diagonal(used.shape[1], pairs.device)
     last = (diagonal == diagonal[-1]).to(pairs).expand_as(noise)
-    pairs = pairs * torch.mul(*ends(used.to(pairs)))
-    pairs[diagonal] = pairs[diagonal] * (1 + TABLE_ERROR) + noise.T
+    pairs = with_nugget(pairs, noise + TABLE_ERROR * pairs[diagonal].T, used)
     if compiled.reads(pairs):
         roots = _factors(pairs, count)
         lanes = np.empty((len(roots), count, GROUP), np.float32)
@@ -59,9 +59,10 @@ def last_whitened(pairs: Tensor, noise: Tensor, used: Tensor) -> Tensor:
 class _Eliminate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, pairs: Tensor, known: int) -> tuple[Tensor, Tensor, Tensor]:
-        row, column = np.tril_indices(math.isqrt(2 * len(pairs)))
+        count = math.isqrt(2 * len(pairs))
         ctx.roots, ctx.known = _factors(pairs, known), known
-        ctx.rest, ctx.pivots = np.flatnonzero(column >= known), np.flatnonzero(row == column)[:known]
+        ctx.rest = np.flatnonzero(np.tril_indices(count)[1] >= known)
+        ctx.pivots = on_diagonal(count, pairs.device)[:known].numpy()
         rest, reciprocals = (_from_lanes(ctx.roots[:, rows], pairs.shape[1]) for rows in (ctx.rest, ctx.pivots))
         sound = reciprocals[-1] > 0
         ctx.mark_non_differentiable(sound)

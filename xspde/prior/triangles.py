@@ -27,3 +27,8 @@ def on_diagonal(count: int, device: torch.device) -> Tensor:
     """Which pairs of `count` points are of a point with itself."""
     index = torch.arange(count, device=device)
     return index * (index + 3) // 2
+
+
+def with_nugget(pairs: Tensor, nugget: Tensor, used: Tensor) -> Tensor:
+    """Covariances of the `used` points (groups, n) alone, with `nugget` (groups, n) added to the diagonals."""
+    return (pairs * torch.mul(*ends(used.to(pairs)))).index_add(0, on_diagonal(used.shape[1], pairs.device), nugget.T)
