@@ -1,27 +1,16 @@
 """White noise that depends only on the position in the whole grid, so that overlapping patches draw the same."""
 
-import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-TILE = (8, 32, 32)
-
-
-def white_noise(seed: int, key: tuple[int, ...], axes: tuple[NDArray, NDArray, NDArray]) -> NDArray[np.float32]:
-    """Standard normal values at every combination of the whole-grid indices in `axes` (steps, rows, columns)."""
-    out = np.empty(tuple(map(len, axes)), np.float32)
-    runs = []
-    for axis, size in zip(axes, TILE, strict=True):
-        cuts = np.r_[0, np.flatnonzero((np.diff(axis) != 1) | (axis[1:] % size == 0)) + 1, len(axis)].tolist()
-        runs.append([(slice(a, b), *divmod(int(axis[a]), size)) for a, b in itertools.pairwise(cuts)])
-    for run in itertools.product(*runs):
-        where = tuple(part for part, _, _ in run)
-        inside = tuple(slice(first, first + part.stop - part.start) for part, _, first in run)
-        sequence = np.random.SeedSequence(seed, spawn_key=(*key, *(tile % 2**32 for _, tile, _ in run)))
-        out[where] = np.random.default_rng(sequence).standard_normal((inside[0].stop, *TILE[1:]), np.float32)[inside]
-    return out
+# A field sums many values of noise, so these quantiles serve as well as the whole normal distribution, and are faster.
+BITS = 16
+QUANTILES = ndtri((np.arange(2**BITS) + 0.5) / 2**BITS).astype(np.float32)
+# This many cells are hashed at once, which stay in the cache.
+CACHED = 1024
 
 
 def _mix(x: NDArray[np.uint64]) -> NDArray[np.uint64]:
@@ -39,7 +28,24 @@ def label_of(places: NDArray[np.int64]) -> NDArray[np.uint64]:
     return label
 
 
+def _offset(seed: int, key: tuple[int, ...]) -> NDArray[np.uint64]:
+    return np.asarray(np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64), np.uint64)
+
+
 def normal_for(labels: NDArray[np.uint64], seed: int, key: tuple[int, ...]) -> NDArray[np.float64]:
-    """A standard normal value for each label. Scattered points have no tiles, so this hashes each one."""
-    offset = np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)
-    return ndtri(((_mix(labels + offset) >> 12) + 0.5) / 2**52)
+    """A standard normal value for each label."""
+    return ndtri(((_mix(labels + _offset(seed, key)) >> 12) + 0.5) / 2**52)
+
+
+def white_noise(
+    seed: int, keys: Sequence[tuple[int, ...]], steps: NDArray, rows: NDArray, columns: NDArray
+) -> NDArray[np.float32]:
+    """Standard normal values (steps, rows, columns, keys) at those indices of the whole grid."""
+    cells = label_of(np.stack(np.meshgrid(rows, columns, indexing="ij"), -1).reshape(-1, 2))
+    offsets = _mix(label_of(steps[:, None])[:, None] + np.concatenate([_offset(seed, key) for key in keys]))
+    out = np.empty((len(steps), len(cells), len(keys)), np.float32)
+    for step, offset in zip(out, offsets, strict=True):
+        for start in range(0, len(cells), CACHED):
+            part = slice(start, start + CACHED)
+            step[part] = QUANTILES.take((_mix(cells[part, None] + offset) >> 64 - BITS).view(np.int64))
+    return out.reshape(len(steps), len(rows), len(columns), len(keys))

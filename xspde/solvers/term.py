@@ -147,9 +147,9 @@ class Term:
         lattice, columns = self.lattice, self.lattice.columns
         if self._geometry.periodic:
             columns = columns * lattice.factor % self._geometry.shape[1] // lattice.factor
-        axes = np.arange(self.steps) + (self.first if self.component.order else 0), lattice.rows, columns
-        images = lattice.tensor(np.stack([white_noise(seed, (*key, self.index), axes) for key in keys]))
-        return lattice.vector(images).permute(1, 2, 0).contiguous()
+        steps = np.arange(self.steps) + (self.first if self.component.order else 0)
+        images = white_noise(seed, [(*key, self.index) for key in keys], steps, lattice.rows, columns)
+        return lattice.tensor(images).flatten(1, 2).index_select(1, lattice.cell)
 
 
 @lru_cache(maxsize=64)
