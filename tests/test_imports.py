@@ -22,7 +22,7 @@ ROWS = [
     {"data", "solvers"},
     {"prior"},
     {"problem", "files"},
-    {"shore", "once"},
+    {"shore", "once", "nearby"},
 ]
 RANK = {part: rank for rank, row in enumerate(ROWS) for part in row}
 BANNED = {

@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 import xarray as xr
 from scipy import linalg, optimize
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from xspde.nearby import Tree
 from xspde.problem import Floats, Points
 
 TILE = (2, 8, 8)  # cells that share one set of neighbours
@@ -37,7 +37,7 @@ class OptimalInterpolation:
         """The estimates at each tile's positions (n, 3)."""
         scale, covariance = np.array([self.duration, self.height, self.width]), COVARIANCES[self.covariance]
         position, level = points.position / scale, points.value.mean()
-        tree, estimates = KDTree(position, balanced_tree=False), []
+        tree, estimates = Tree(position, leaf=10), []
         for tile in tiles:
             cells = tile / scale
             near = tree.query(cells.mean(axis=0), min(NEIGHBOURS, len(points)))[1]

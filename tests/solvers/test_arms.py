@@ -126,3 +126,13 @@ def test_an_arm_takes_nothing_from_another_basin():
     assert gentle[37, 13] > 20
     np.testing.assert_array_equal(gentle[:, :24], steep[:, :24])
     assert steep[37, 37] == pytest.approx(-5 * gentle[37, 37])
+
+
+def test_an_arm_is_mapped_when_most_values_lie_along_the_first_row():
+    geometry, window, _ = patch((24, 48, 24), land=False)
+    places = [*((0, column) for column in range(12)), (20, 3), (30, 8), (45, 5)]
+    position = np.array([(step, *place) for step in range(24) for place in places], float)
+    points = Points.of(position, 0.5 * position[:, 1])
+    solver = solver_of(MAIN, Component(20.0, 1.0, 1.0, 120.0, 0))
+    mapped = solver.condition(replace(geometry, sea=coast()), window, points, points.value.mean()).mean()
+    assert mapped[:, 36, 13].min() > mapped[:, 9, 13].max()

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from xspde.data.layout import Order, fill_nearest
+from xspde.nearby import Tree
 from xspde.once import once
 from xspde.problem import Floats
 
@@ -57,13 +57,13 @@ class Mesh:
         return fill_nearest(np.arctan2(_dot(along, np.cross(self.centres, east)), _dot(along, east)))
 
     @once
-    def _search(self) -> tuple[KDTree, Floats, Floats]:
+    def _search(self) -> tuple[Tree, Floats, Floats]:
         """A tree of the usable cells, their (row, column), and the matrices that turn a move into cells."""
         basis = np.stack([self.tangent(0), self.tangent(1)], axis=-2)
         usable = _length(np.cross(basis[..., 0, :], basis[..., 1, :])) > 1e-18
         basis = basis[usable]
         inverse = np.linalg.solve(basis @ basis.swapaxes(1, 2), basis)
-        return KDTree(self.centres[usable], balanced_tree=False), np.argwhere(usable).astype(float), inverse
+        return Tree(self.centres[usable]), np.argwhere(usable).astype(float), inverse
 
     def locate(self, lat: Floats, lon: Floats) -> tuple[Floats, Floats]:
         """Fractional rows and columns, continued beyond the edges; infinite where that is meaningless."""

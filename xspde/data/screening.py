@@ -2,8 +2,8 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
+from xspde.nearby import Tree
 from xspde.problem import Floats, Geometry, Points
 
 Flags = NDArray[np.bool_]
@@ -107,7 +107,7 @@ def _spikes(points: Points) -> Flags:
         return spikes
 
     order = np.argsort(_fingerprint(points))  # ties between equally near neighbours must not depend on the order
-    tree = KDTree(points.position[order], balanced_tree=False, compact_nodes=False)
+    tree = Tree(points.position[order])
     near = order[tree.query(points.position[suspects], NEIGHBOURS + 1)[1]]
     departure = value[suspects] - centre
     supports = ((value[near] - centre) / departure[:, None] >= SUPPORT) & (near != suspects[:, None])

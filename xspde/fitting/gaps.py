@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import cKDTree
 
+from xspde.nearby import Tree
 from xspde.prior.passes import MEMORY, has_passes, on_passes
 from xspde.problem import Floats, Points, Sample
 
@@ -44,8 +44,8 @@ def gap_radii(sample: Sample, size: Floats, count: int, rng: np.random.Generator
     extent = np.hypot(*(np.array(sample.window.shape) * size)[1:])
     apart = np.array([10 * extent, 1, 1])
     same_step = np.c_[np.rint(position[:, 0]), position[:, 1:]] * apart
-    now = np.minimum(cKDTree(same_step, balanced_tree=False).query(cells * apart)[0], extent / 4)
-    ever = np.minimum(cKDTree(position[:, 1:], balanced_tree=False).query(cells[:, 1:])[0], now)
+    now = np.minimum(Tree(same_step).query(cells * apart)[0], extent / 4)
+    ever = np.minimum(Tree(position[:, 1:]).query(cells[:, 1:])[0], now)
     radii = np.stack([now, ever], 1)
     in_gap = radii[now > 0.5]
     return rng.choice(in_gap if len(in_gap) else radii + [1.5, 0], count)
@@ -67,7 +67,7 @@ def _seeds(placed: Floats, count: int, rng: np.random.Generator) -> NDArray[np.i
 
 def elsewhere(points: Points, places: Floats) -> NDArray[np.bool_]:
     """Which points lie at none of the `places`: (row, column) at any time, or (step, row, column)."""
-    tree = cKDTree(np.unique(places, axis=0), balanced_tree=False)
+    tree = Tree(np.unique(places, axis=0))
     return np.asarray(np.isinf(tree.query(points.position[:, -tree.m :], distance_upper_bound=1e-9)[0]))
 
 
@@ -130,7 +130,7 @@ def draw_problems(
         return np.abs(offset[..., 0]) < 0.5, np.hypot(offset[..., 1], offset[..., 2])
 
     def nearest(subset: NDArray, many: int) -> NDArray:
-        found = cKDTree(scaled[subset], balanced_tree=False).query(scaled[seeds], min(many, len(subset)))[1]
+        found = Tree(scaled[subset]).query(scaled[seeds], min(many, len(subset)))[1]
         return subset[found.reshape(count, -1)]
 
     def first(index: NDArray, usable: NDArray, many: int) -> NDArray:

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import map_coordinates
-from scipy.spatial import cKDTree
 
+from xspde.nearby import Tree
 from xspde.problem import Floats, Points, Sample, Window
 from xspde.tutorial import patterns
 
@@ -70,7 +70,7 @@ def noise_of(pattern: Points) -> dict[str, float]:
             continue
         apart = points.position * [100, 1, 1]
         chosen = np.linspace(0, len(points) - 1, min(len(points), 3000)).astype(int)
-        near = cKDTree(apart, balanced_tree=False).query(apart[chosen], 9)[1]
+        near = Tree(apart).query(apart[chosen], 9)[1]
         y, x = np.moveaxis(apart[near, 1:] - apart[chosen, None, 1:], -1, 0)
         design = np.stack([np.ones_like(y), y, x, y * y, x * y, x * x], -1)
         leftover = np.eye(9) - design @ np.linalg.pinv(design, rcond=1e-3)

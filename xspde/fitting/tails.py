@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.spatial import cKDTree
 from scipy.special import ndtr, ndtri
 from scipy.stats import skew
 
+from xspde.nearby import Tree
 from xspde.prior.warp import Warp
 from xspde.problem import Floats, Points, Sample
 
@@ -54,7 +54,7 @@ def calm_noise(points: Points) -> float:
     """How far values rise above their neighbours where those are least. It is 0 where dry places read exactly 0."""
     points = points[np.lexsort((points.value, *points.position.round(3).T))]
     chosen = points[:: len(points) // PROBES + 1]
-    near = cKDTree(points.position, balanced_tree=False).query(chosen.position, NEIGHBOURS + 1)[1]
+    near = Tree(points.position).query(chosen.position, NEIGHBOURS + 1)[1]
     around = points.value[near[:, 1:].clip(max=len(points) - 1)]
     calm = around.mean(1) <= np.quantile(around.mean(1), CALMEST)
     return max(float(np.quantile((chosen.value - np.median(around, 1))[calm], ndtr(1))), 0.0)

@@ -8,8 +8,8 @@ import scipy.sparse
 from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt, label, minimum, value_indices
 from scipy.sparse.linalg import splu
-from scipy.spatial import KDTree
 
+from xspde.nearby import Tree
 from xspde.problem import Floats
 from xspde.solvers.levels import FEW_CELLS, HEAVIEST, LENDERS, Labels, Plane
 
@@ -84,7 +84,7 @@ def arm_levels(basin: Labels, sea: NDArray[np.bool_], cell: Labels, place: Float
     lag *= (1 - SLIGHT / length.clip(SLIGHT))[..., None]
     for number in np.unique(basin[sea & (length > SLIGHT)]):
         own, repeats = means[home == number], counts[seen[home == number]]
-        tree, arms = KDTree(own[:, :2]), label(sea & (length > SLIGHT) & (basin == number))[0]
+        tree, arms = Tree(own[:, :2]), label(sea & (length > SLIGHT) & (basin == number))[0]
         for index in value_indices(arms, ignore_value=0).values():
             cells = np.column_stack(index)
             near = np.asarray(tree.query(cells.mean(0), min(LENDERS[1], len(own)))[1])

@@ -11,9 +11,9 @@ import scipy.sparse
 import torch
 from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_cdt
-from scipy.spatial import cKDTree
 from torch import Tensor
 
+from xspde.nearby import Tree
 from xspde.prior import passes
 from xspde.prior.continents import covariates_at
 from xspde.prior.elimination import last_whitened
@@ -45,7 +45,7 @@ def predecessors(scaled: Floats, count: int) -> NDArray[np.integer]:
     start = 0
     while start < len(scaled):
         stop = min(max(math.ceil(start * GROWTH), count + 1), len(scaled))
-        tree = cKDTree(scaled[:stop], leafsize=32, balanced_tree=False)
+        tree = Tree(scaled[:stop], leaf=32)
         near = tree.query(scaled[start:stop], min(count + 6, stop))[1].reshape(stop - start, -1)
         near[near >= np.arange(start, stop)[:, None]] = -1
         near = np.take_along_axis(near, np.argsort(near < 0, axis=1, kind="stable")[:, :count], 1)
