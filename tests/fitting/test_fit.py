@@ -255,7 +255,7 @@ def test_noise_that_neighbours_on_a_track_share_is_found(uncalibrated, briefly_p
 
 @pytest.mark.parametrize("inshore", [0, 20])
 def test_a_tracks_noise_grows_near_land_only_where_the_data_show_it(uncalibrated, briefly_polished, inshore):
-    rng, shape = np.random.default_rng(0), (12, 40, 40)
+    rng, shape = np.random.default_rng(0), (24, 40, 40)
     position = patterns.tracks(shape, rng, satellites=6)
     sample = sample_of(position, shape)
     latitude, longitude = np.meshgrid(np.linspace(37, 40.5, 40), np.linspace(11.5, 16, 40), indexing="ij")
@@ -286,7 +286,7 @@ def test_the_spread_is_widened_by_what_a_floor_takes_from_it():
 
 def test_a_fit_is_judged_on_the_errors_and_the_spread_of_a_converged_solve():
     solver, like = solver_of(error=0.5), torch.zeros(())
-    geometry, window, points = patch((6, 20, 20), 900)
+    geometry, window, points = patch((6, 20, 20), 3000)
     task = Task(geometry, window, points[:800], points[800:], noisy=True)
     with torch.no_grad():
         judged, exact = (Episode(replace(solver, error=error), task, like, judged=True) for error in (0.5, 0.005))

@@ -34,7 +34,7 @@ def dense_posterior(system, window):
     for shared in system.evidence.shared:
         noise += torch.from_numpy((shared.matrix @ shared.matrix.T).toarray())
     weighed = torch.linalg.solve(noise, read)
-    gain = torch.linalg.solve(torch.block_diag(*precisions) + read.T @ weighed, show.T).T
+    gain = torch.cholesky_solve(show.T, torch.linalg.cholesky(torch.block_diag(*precisions).addmm_(read.T, weighed))).T
     return (gain @ weighed.T @ system.values).view(window.shape).numpy(), (gain @ show.T).numpy()
 
 
