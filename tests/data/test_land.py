@@ -39,8 +39,14 @@ def test_tracks_stations_and_empty_templates_have_no_land():
 
 def test_too_few_steps_fill_every_gap_and_warn():
     for field in (cloudy().isel(time=[0]), cloudy(0.4).isel(time=[0, 1, 2])):
-        with pytest.warns(UserWarning, match="mask="):
+        with pytest.warns(UserWarning, match="too few steps.*mask="):
             assert read_target(field).sea.all()
+
+
+def test_scattered_missing_cells_are_filled_and_the_warning_says_why():
+    field = FIELD.where(np.random.default_rng(0).random(SEA.shape) > 0.35)
+    with pytest.warns(UserWarning, match="too scattered.*mask="):
+        assert read_target(field).sea.all()
 
 
 def test_a_template_of_one_step_has_land_unless_it_is_also_observed():

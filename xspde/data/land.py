@@ -148,7 +148,7 @@ def guess_sea(values: Array, observed: bool) -> Array:
 
 
 def _judge(seen: NDArray[np.bool_], counts: NDArray, observed: bool) -> NDArray[np.bool_]:
-    sea, unsure = seen.copy(), 0
+    sea, unsure, cause = seen.copy(), 0, "they are too scattered"
     for index in np.ndindex(seen.shape[:-2]):
         cells = seen[index]
         if cells.all() or not cells.any():
@@ -161,9 +161,10 @@ def _judge(seen: NDArray[np.bool_], counts: NDArray, observed: bool) -> NDArray[
             sea[index] = True
             binned = scattered and cover.mean() * cells.mean() < SPARSE
             unsure += 0 if binned else int((~cells).sum())
+            cause = "there are too few steps" if too_few and not binned else cause
     if unsure:
         warnings.warn(
-            f"{unsure} cells are missing at every time, but there are too few steps to tell land from cloud, so every "
+            f"{unsure} cells are missing at every time, but {cause} to tell land from cloud, so every "
             "gap is filled. Pass mask= (true at sea) to keep land out, or mask=True if there is none.",
             stacklevel=2,
         )
