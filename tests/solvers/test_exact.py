@@ -187,6 +187,25 @@ def test_a_drift_through_calm_and_lively_places_does_not_stall_the_iterations(dr
     assert (system.values - system.predicted(weights, system.states(weights))).square().mean().sqrt() < 0.0101
 
 
+def test_stations_on_a_strong_static_map_take_fewer_iterations_with_their_own_records(monkeypatch):
+    geometry, window, _ = patch((40, 36, 36), land=False)
+    rng = np.random.default_rng(0)
+    places = rng.uniform(0, 35, (100, 2))
+    position = np.array([(step, *place) for step in range(40) for place in places])
+    points = Points.of(position, np.sin(position[:, 1] / 5) + 0.05 * rng.standard_normal(len(position)))
+    solver = solver_of(Component(0.1, 3.0, 6.0, 0.6, 1), Component(1.0, 1.0, 1.0, 20.0, 0), drift=(0.0, 0.0))
+
+    def work():
+        system = replace(solver, noise={"points": 0.015}).system(geometry, window, points, 0.0, torch.zeros(()))
+        system.work = 0
+        system.solve(system.values, 0.002)
+        return system.work
+
+    own = work()
+    monkeypatch.setattr("xspde.solvers.preconditioner.FEW_PLACES", 0)
+    assert own < 0.7 * work()
+
+
 def test_a_solve_that_stops_short_warns(monkeypatch):
     monkeypatch.setattr(conjugate, "MOST_ITERATIONS", 1)
     with pytest.warns(conjugate.ConvergenceWarning, match="noise="):

@@ -26,12 +26,15 @@ def at_sites(points: Points) -> NDArray[np.bool_]:
     return np.asarray(fixed[points.source] & np.isnan(points.error))
 
 
+def labels(position: Floats) -> NDArray[np.uint64]:
+    """A number for each point, which it shares with those at its place."""
+    return label_of(np.rint(position[:, 1:] / FINEST).astype(np.int64))
+
+
 def mixing(position: Floats) -> tuple[scipy.sparse.csr_array, NDArray[np.uint64]]:
     """The matrix (points, sites) that gives each point its site's offset, and each site's label."""
-    labels, site = np.unique(label_of(np.rint(position[:, 1:] / FINEST).astype(np.int64)), return_inverse=True)
-    return scipy.sparse.csr_array(
-        (np.ones(len(site)), site, np.arange(len(site) + 1)), (len(site), len(labels))
-    ), labels
+    found, site = np.unique(labels(position), return_inverse=True)
+    return scipy.sparse.csr_array((np.ones(len(site)), site, np.arange(len(site) + 1)), (len(site), len(found))), found
 
 
 def covariance(place: Tensor, std: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from scipy.ndimage import distance_transform_cdt
 from torch import Tensor
 
 from xspde.nearby import Tree
-from xspde.prior import passes
+from xspde.prior import passes, sites
 from xspde.prior.continents import covariates_at
 from xspde.prior.elimination import last_whitened
 from xspde.prior.lattice import NARROWEST
@@ -36,6 +36,14 @@ CARRIED = 0.25
 # In that search, a correlation time counts as this many lengths. With less, a slow field's neighbours can all lie at
 # one place, and the iterations stall.
 TIME_WEIGHT = 2
+# Only a station's own record takes a strong static map out of its value, so this many neighbours come from there. That
+# can halve the iterations. It is done where under the second share of the cells is observed, since it slows images.
+OWN, FEW_PLACES = 2, 0.25
+
+
+def _first(index: NDArray[np.integer], count: int) -> NDArray[np.integer]:
+    """The first `count` entries of each row that are not -1, and then those that are."""
+    return np.take_along_axis(index, np.argsort(index < 0, axis=1, kind="stable")[:, :count], 1)
 
 
 def predecessors(scaled: Floats, count: int) -> NDArray[np.integer]:
@@ -48,10 +56,23 @@ def predecessors(scaled: Floats, count: int) -> NDArray[np.integer]:
         tree = Tree(scaled[:stop], leaf=32)
         near = tree.query(scaled[start:stop], min(count + 6, stop))[1].reshape(stop - start, -1)
         near[near >= np.arange(start, stop)[:, None]] = -1
-        near = np.take_along_axis(near, np.argsort(near < 0, axis=1, kind="stable")[:, :count], 1)
+        near = _first(near, count)
         found[start:stop, : near.shape[1]] = near
         start = stop
     return found
+
+
+def with_own_record(found: NDArray[np.integer], position: Floats) -> NDArray[np.integer]:
+    """The `predecessors` that were `found`, with those nearest in time at a point's own place for the furthest."""
+    own = predecessors(position * np.array([0.01 / (np.ptp(position[:, 0]) + 1), 1, 1]), OWN)[:, :-1]
+    own[(own[:, :, None] == found[:, None]).any(2)] = -1
+    return np.c_[_first(np.c_[own, found[:, :-1]], found.shape[1] - 1), found[:, -1]]
+
+
+def at_few_places(position: Floats, cells: int) -> bool:
+    """Whether the points return time and again to a few of that many `cells`, as those of stations do."""
+    places = len(np.unique(sites.labels(position)))
+    return places < min(FEW_PLACES * cells, len(position) / (2 * OWN))
 
 
 def in_sight(geometry: Geometry, place: Floats, index: NDArray[np.integer]) -> NDArray[np.bool_]:
@@ -73,13 +94,15 @@ class Neighbourhoods:
     """Which observations each one is regressed on, and what their covariance needs that Θ does not change."""
 
     def __init__(self, geometry: Geometry, evidence: Evidence, unit: float, prior: Stationary, like: Tensor) -> None:
-        position, (time, length) = evidence.position, scales(prior.main)
+        position, box, (time, length) = evidence.position, evidence.box, scales(prior.main)
         size = geometry.cell_sizes(position, unit)
         size[:, 1:] = np.maximum(size[:, 1:], NARROWEST * size[:, :0:-1])
         order = np.random.default_rng(0).permutation(len(position))
         drift = np.array([0, *prior.drift]) * (math.hypot(*prior.drift) > CARRIED * length)
         scaled = (position * np.median(size, 0) - position[:, :1] * drift) / [time / TIME_WEIGHT, length, length]
         found = predecessors(scaled[order], NEIGHBOURS)
+        if at_few_places(position, int(geometry.sea[geometry.cells(box.start[1:], box.stop[1:])].sum())):
+            found = with_own_record(found, position[order])
         index = np.empty_like(found)
         index[order] = order[np.where(found < 0, found[:, -1:], found)]
         used = np.empty(found.shape, bool)
