@@ -13,20 +13,23 @@ from xspde.fitting.episode import Task, training_shape
 from xspde.fitting.folds import Data
 from xspde.fitting.learner import schedule
 from xspde.fitting.options import Report
-from xspde.solvers.network import initialise
 from xspde.solvers.paper import STEPS, PaperNetwork, energy, gridded
 from xspde.solvers.solver import Solver
 
-DEFAULT_STEPS, RATE, NLL_WEIGHT, RECORD_EVERY = 20, 1e-3, 1e-3, 20
+DEFAULT_STEPS, RATE, NLL_WEIGHT, RECORD_EVERY = 200, 6e-4, 1e-3, 100
+# A window has this many cells each way. On a CPU, the number of steps is what limits the training.
+SIDE = 18
 
 
-def _losses(network: PaperNetwork, solver: Solver, task: Task, like: Tensor) -> tuple[Tensor, Tensor]:
-    level = float(task.points.value.mean())
+def _losses(network: PaperNetwork, solver: Solver, task: Task, level: float, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Values count from the whole field's `level`, since a part of a large map is as far from that map's mean."""
     system = solver.system(task.geometry, task.window, task.points, level, like)
-    term = system.main
+    term, evidence = system.main, system.evidence
+    cell = np.rint(evidence.position[:, 1:]).astype(int) - evidence.box.start[1:]
+    given = term.lattice.tensor(evidence.value + evidence.level[tuple(cell.T)])[:, None]
     values = term.lattice.tensor((task.targets.value - level) / solver.scale)[:, None]
     images = (
-        *gridded(term, system.readers[0], system.values),
+        *gridded(term, system.readers[0], given),
         *gridded(term, term.reader(task.targets.position), values),
     )
     observed, seen, truth, known = (image[-STEPS:] for image in images)
@@ -40,12 +43,12 @@ def _losses(network: PaperNetwork, solver: Solver, task: Task, like: Tensor) -> 
 def train_paper(
     solver: Solver, report: Report, data: Data, seed: int, like: Tensor, budget: Budget, saving: Checkpoint
 ) -> tuple[Solver, Report]:
-    """One component takes all the variance, with white forcing."""
-    std = float(np.hypot.reduce([component.std for component in solver.prior.components]))
-    prior = replace(solver.prior, components=(replace(solver.prior.main, std=std, colour=0.0),))
-    solver, network = replace(solver, prior=prior, paper=True, spread=1.0), PaperNetwork()
-    initialise(network, seed)
-    optimiser = torch.optim.Adam(network.to(like).parameters())
+    """The main component alone is the prior, with white forcing."""
+    prior = replace(solver.prior, components=(replace(solver.prior.main, colour=0.0),))
+    solver, network = replace(solver, prior=prior, paper=True, spread=1.0), PaperNetwork(solver.pooled_noise)
+    network.start(seed)
+    level = float(np.mean([np.nanmean(np.asarray(sample.truth)) for sample, _ in data.training]))
+    optimiser = torch.optim.Adam(network.to(like).parameters(), betas=(0.8, 0.95))
     state = saving.read() or {}
     if "network" in state:
         network.load_state_dict(state["network"])
@@ -53,7 +56,8 @@ def train_paper(
     done, history = state.get("steps", 0), state.get("history", [])
 
     def record(loss: float) -> None:
-        errors = [float(_losses(network, solver, task, like)[0].sqrt()) / solver.error for task in data.validation]
+        squares = (_losses(network, solver, task, level, like)[0] for task in data.validation)
+        errors = [float(squared.sqrt()) / solver.error for squared in squares]
         history.append((done, loss, float(np.mean(errors or [np.nan]))))
         progress = {"network": network.state_dict(), "optimiser": optimiser.state_dict()}
         saving.write(state | progress | {"steps": done, "history": history})
@@ -63,12 +67,12 @@ def train_paper(
     for number in itertools.count(done) if budget.limited else range(done, DEFAULT_STEPS):
         if not budget.tick():
             break
-        task = data.draw(training_shape(solver, STEPS, 24), solver.unit, np.random.default_rng([seed, number]))
+        task = data.draw(training_shape(solver, STEPS, SIDE), solver.unit, np.random.default_rng([seed, number]))
         if task is None:
             continue
         optimiser.param_groups[0]["lr"] = RATE * schedule(budget.used() if budget.limited else number / DEFAULT_STEPS)
         with torch.enable_grad():
-            squared, likelihood = _losses(network, solver, task, like)
+            squared, likelihood = _losses(network, solver, task, level, like)
             optimiser.zero_grad()
             (squared + NLL_WEIGHT * likelihood).backward()
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 0.5).isfinite():

@@ -3,7 +3,9 @@
 A two-dimensional ConvLSTM sees a window of 15 steps as channels, and it also conditions the members.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,37 +14,82 @@ from torch.nn.functional import pad
 from xspde.prior.spde import Parameters, Spde
 from xspde.prior.stationary import unit_tensor
 from xspde.solvers.exact import System
-from xspde.solvers.network import Conv
+from xspde.solvers.network import Conv, initialise
 from xspde.solvers.posterior import Posterior
 from xspde.solvers.term import Reader, Term
 
-STEPS, HIDDEN, ITERATIONS = 15, 150, 10
+STEPS, HIDDEN, ITERATIONS = 15, 150, 5
 # x, then κ², the size and the two shape numbers of H, the two parts of m, and τ.
 FIELDS = 8
 # The first step of a window has no past, so its forcing must stand for all of it.
 FIRST_FORCING = 10.0
+# The gradient in x is multiplied by the first number, so that it keeps its size from window to window. Those in Θ have
+# no natural size, and are brought to the second.
+STATE_GAIN, THETA_SIZE = 25.0, 0.2
+
+
+class _Linear(torch.autograd.Function):
+    """The `value` at `field` of a function that is linear in it, with that symmetric `slope`."""
+
+    @staticmethod
+    def forward(ctx: Any, field: Tensor, value: Tensor, slope: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.slope = slope
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+        return ctx.slope(gradient), None, None
 
 
 class PaperNetwork(nn.Module):
-    def __init__(self) -> None:
+    """`noise` is the standard deviation of the observations' errors, and is stored with the weights."""
+
+    noise: Tensor
+
+    def __init__(self, noise: float = 0.0) -> None:
         super().__init__()
         self.gates, self.head = Conv(STEPS * FIELDS + HIDDEN, 4 * HIDDEN, 3), Conv(HIDDEN, STEPS * FIELDS, 3, 0.1)
+        self.register_buffer("noise", torch.tensor(noise))
+
+    def start(self, seed: int) -> None:
+        """Draw the first weights. Those that read or write Θ are zero, or its seven fields would drown x."""
+        initialise(self, seed)
+        inputs = self.gates.weight.data.view(4 * HIDDEN, -1, STEPS * FIELDS + HIDDEN)[..., : STEPS * FIELDS]
+        inputs.unflatten(-1, (STEPS, FIELDS))[..., 1:] = 0
+        self.head.weight.data.view(STEPS, FIELDS, -1)[:, 1:] = 0
 
     def forward(self, term: Term, observed: Tensor, seen: Tensor) -> Tensor:
         """The augmented state (STEPS, FIELDS, y, x) for gridded observations and their mask (STEPS, y, x)."""
         state = observed.new_zeros(STEPS, FIELDS, *term.lattice.shape)
         hidden = cell = observed.new_zeros(1, HIDDEN, *term.lattice.shape)
         for _ in range(ITERATIONS):
-            with torch.enable_grad():
-                trial = state.detach().requires_grad_()
-                cost = (seen * (trial[:, 0] - observed) ** 2).sum() + term.tau**2 * energy(term, trial[:, 0], trial)[0]
-                (gradient,) = torch.autograd.grad(cost, trial)
-            gradient = gradient / gradient.square().mean((0, 2, 3), keepdim=True).sqrt().clamp(min=1e-12)
+            field, theta = cost_gradient(term, state, observed, seen, self.noise**2)
+            theta = theta / theta.square().mean((0, 2, 3), keepdim=True).sqrt().clamp(min=1e-12)
+            gradient = torch.cat([STATE_GAIN * field[:, None], THETA_SIZE * theta], 1)
             keep, admit, show, fresh = self.gates(torch.cat([gradient.flatten(0, 1)[None], hidden], 1)).chunk(4, 1)
             cell = keep.sigmoid() * cell + admit.sigmoid() * fresh.tanh()
             hidden = show.sigmoid() * cell.tanh()
             state = state - self.head(hidden).view_as(state)
         return state
+
+
+def cost_gradient(term: Term, state: Tensor, observed: Tensor, seen: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradient of J in x and in Θ, times half the observations' error `variance`.
+
+    The first can be differentiated in x, so that training sees how each step changes the next one's input.
+    """
+    lattice = term.lattice
+    with torch.enable_grad():
+        trial = state.detach().requires_grad_()
+        quadratic, prior = energy(term, trial[:, 0], trial)
+        cost = (seen * (trial[:, 0] - observed) ** 2).sum() + variance * quadratic
+        (gradient,) = torch.autograd.grad(cost / 2, trial)
+
+    def curvature(change: Tensor) -> Tensor:
+        pull = prior.precision((lattice.vector(change) * lattice.root_area)[..., None])[..., 0]
+        return seen * change + variance * lattice.image(pull * lattice.root_area)
+
+    return _Linear.apply(state[:, 0], gradient[:, 0], curvature), gradient[:, 1:]
 
 
 def parameters_of(term: Term, state: Tensor) -> Parameters:
