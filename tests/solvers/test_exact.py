@@ -208,7 +208,7 @@ def test_stations_on_a_strong_static_map_take_fewer_iterations_with_their_own_re
 
 def test_a_solve_that_stops_short_warns(monkeypatch):
     monkeypatch.setattr(conjugate, "MOST_ITERATIONS", 1)
-    with pytest.warns(conjugate.ConvergenceWarning, match="noise="):
+    with pytest.warns(conjugate.ConvergenceWarning, match="noise=.*barrier=False"):
         solver_of(error=0.01).condition(*patch(), 0.0)
 
 

@@ -55,7 +55,7 @@ def conjugate_gradients(
         warnings.warn(
             f"The solver's residual is still {excess:.2g} times its tolerance after {MOST_ITERATIONS} iterations, so "
             "the map may be inexact. The observations may be far less noisy than the model can follow: give a larger "
-            "noise=, or fit a model to these data.",
+            "noise=, or fit a model to these data. If the field moves across land, pass barrier=False.",
             ConvergenceWarning,
             stacklevel=2,
         )
