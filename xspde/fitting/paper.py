@@ -16,9 +16,9 @@ from xspde.fitting.options import Report
 from xspde.solvers.paper import STEPS, PaperNetwork, energy, gridded
 from xspde.solvers.solver import Solver
 
-DEFAULT_STEPS, RATE, NLL_WEIGHT, RECORD_EVERY = 200, 6e-4, 1e-3, 100
-# A window has this many cells each way. On a CPU, the number of steps is what limits the training.
-SIDE = 18
+DEFAULT_STEPS, RATE, NLL_WEIGHT, RECORD_EVERY = 100, 6e-4, 1e-3, 100
+# A window has this many cells each way. Smaller ones are mostly edge, and larger ones leave a CPU too few steps.
+SIDE = 34
 
 
 def _losses(network: PaperNetwork, solver: Solver, task: Task, level: float, like: Tensor) -> tuple[Tensor, Tensor]:
