@@ -12,8 +12,9 @@ from xspde.prior.lattice import Lattice
 from xspde.prior.rational import Rational
 
 
-class _ImplicitGradient(torch.autograd.Function):
-    """Zero, with the derivative of solve(residual). Added to a solution, it spares differentiating the factors."""
+class ImplicitGradient(torch.autograd.Function):
+    """Zero, with the derivative of solve(residual), for any symmetric linear `solve`. Added to a value that is
+    already known, it spares differentiating the way there."""
 
     @staticmethod
     def forward(ctx: Any, residual: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
@@ -64,7 +65,7 @@ class Implicit:
             return factor.solve(right, which)
         x = factor.solve(right.detach(), which)
         residual = right - self._stencil(x, which) if self._diagonal.requires_grad else right
-        return x + _ImplicitGradient.apply(residual, lambda gradient: factor.solve(gradient, which))
+        return x + ImplicitGradient.apply(residual, lambda gradient: factor.solve(gradient, which))
 
     def solve(self, right: Tensor, which: int = 0) -> Tensor:
         if self.plain:

@@ -3,14 +3,13 @@
 A two-dimensional ConvLSTM sees a window of 15 steps as channels, and it also conditions the members.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from xspde.prior.implicit import ImplicitGradient
 from xspde.prior.spde import Parameters, Spde
 from xspde.prior.stationary import unit_tensor
 from xspde.solvers.exact import System
@@ -26,19 +25,6 @@ FIRST_FORCING = 10.0
 # The gradient in x is multiplied by the first number, so that it keeps its size from window to window. Those in Θ have
 # no natural size, and are brought to the second.
 STATE_GAIN, THETA_SIZE = 25.0, 0.2
-
-
-class _Linear(torch.autograd.Function):
-    """The `value` at `field` of a function that is linear in it, with that symmetric `slope`."""
-
-    @staticmethod
-    def forward(ctx: Any, field: Tensor, value: Tensor, slope: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.slope = slope
-        return value.clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
-        return ctx.slope(gradient), None, None
 
 
 class PaperNetwork(nn.Module):
@@ -89,7 +75,7 @@ def cost_gradient(term: Term, state: Tensor, observed: Tensor, seen: Tensor, var
         pull = prior.precision((lattice.vector(change) * lattice.root_area)[..., None])[..., 0]
         return seen * change + variance * lattice.image(pull * lattice.root_area)
 
-    return _Linear.apply(state[:, 0], gradient[:, 0], curvature), gradient[:, 1:]
+    return gradient[:, 0] + ImplicitGradient.apply(state[:, 0], curvature), gradient[:, 1:]
 
 
 def parameters_of(term: Term, state: Tensor) -> Parameters:
