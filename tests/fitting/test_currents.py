@@ -45,10 +45,33 @@ def test_round_eddies_need_less_of_a_gain():
     assert 0 < rounded < wide == tall
 
 
-@pytest.mark.parametrize(("stretch", "along"), [(0.4, "x"), (-0.4, "y"), (0.05, None)])
-def test_a_flow_is_tried_along_the_axis_on_which_the_field_is_drawn_out(stretch, along):
-    unknowns = Unknowns.start(Family(1, 2.0), Limits(100, 50, 1, False, False))
+def test_a_hastier_fit_must_show_more_except_at_a_few_stations():
+    rounded = Stationary((), 0.1)
+    assert flow_margin(rounded, 0.4, stations=True) == flow_margin(rounded, stations=True)
+    assert flow_margin(rounded) < flow_margin(rounded, stations=True) < flow_margin(rounded, 0.4)
+
+
+def stretched(stretch, places, flow=None):
+    unknowns = Unknowns.start(Family(2, 2.0, flow), Limits(100, 50, 1, False, False, places=places))
     values = unknowns._values().detach()
     unknowns._split(values)["shape"][0] = stretch
-    flow = unknowns._at(values).as_flow(Family(2, 2.0))
+    return unknowns._at(values)
+
+
+@pytest.mark.parametrize(
+    ("stretch", "places", "along"),
+    [(0.4, np.inf, "x"), (-0.4, np.inf, "y"), (0.15, np.inf, None), (0.15, 80, "x"), (0.05, 80, None)],
+)
+def test_a_flow_is_tried_along_the_axis_on_which_the_field_is_drawn_out(stretch, places, along):
+    flow = stretched(stretch, places).as_flow(Family(2, 2.0))
     assert (flow and flow.frozen().main.flow) == along
+
+
+def test_a_few_stations_hold_a_stream_function_rounder_than_a_plain_field():
+    def penalties(places):
+        return [stretched(0.3, places, flow).penalty(2000).item() for flow in (None, "x")]
+
+    plain, flowing = penalties(80)
+    assert flowing > 4 * plain > 0
+    plain, flowing = penalties(np.inf)
+    assert flowing == plain

@@ -48,6 +48,8 @@ SHELF_SIZE, SHELF_MARGIN = 0.6, 0.003
 # currents leave round ones, and gain 0.01 to 0.11. Other drawn-out fields mostly lose, but gain up to 0.015 with round
 # eddies and 0.035 without, or more where the data are few.
 FLOW_MARGINS = 0.01, 0.03
+# At a few stations it must gain at least this much. Of 30 real currents 28 did, and 2 of 78 other fields.
+STATION_FLOW_MARGIN = 0.02
 # An orbit's tracks shift from day to day, and a few of them can show a drift that is not there. So a drift of over the
 # first number of cells a step must lower the loss by the second over the count of looks. With one satellite, 3 false
 # ones gained up to 10, and 14 true ones 17 to 98. A slower one changes the map too little to pay for a second fit.
@@ -132,9 +134,13 @@ def search_scales(prior: Stationary) -> tuple[float, float]:
     return time, length
 
 
-def flow_margin(flow: Stationary) -> float:
-    """What a stream function must gain to be kept. It is evidence if it alone explains why the field is drawn out."""
-    return FLOW_MARGINS[abs(flow.stretch) >= DRAWN_OUT]
+def flow_margin(flow: Stationary, effort: float = 1.0, stations: bool = False) -> float:
+    """What a stream function must gain to be kept. It is evidence if it alone explains why the field is drawn out.
+
+    A hastier fit must show more, except at a few `stations`, where more steps hardly change the gain.
+    """
+    margin = FLOW_MARGINS[abs(flow.stretch) >= DRAWN_OUT]
+    return max(margin, STATION_FLOW_MARGIN) if stations else margin / effort
 
 
 def drift_margin(samples: list[Sample], prior: Stationary, length: float) -> float:
@@ -210,9 +216,9 @@ def fit_stationary(
                 least, best, start = without, plain, start.without(name)
     if flows and (flow := best.as_flow(families[-1])):
         descend(flow, training, round(effort * CHOOSING[1]), 0.2)
-        # A wrong choice is dear, so all the problems judge it, and a hastier fit must show more.
+        # A wrong choice is dear, so all the problems judge it.
         flowing, plainly = side_by_side(lambda candidate: score(candidate, batch)[0], [flow, best])
-        best = flow if flowing < plainly - flow_margin(flow.frozen()) / effort else best
+        best = flow if flowing < plainly - flow_margin(flow.frozen(), effort, limits.few_stations) else best
     if shelving:
         # A new start moves parameters off their bounds, so the rival is made in the same way.
         pair = [best.with_shelf(size) for size in (SHELF_SIZE, 0.0)]

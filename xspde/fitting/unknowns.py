@@ -33,8 +33,8 @@ HILLY = 0.04
 SHELVING = 0.15
 # The least, the first guess and the most for a covariate's lasting effect. A kilometre can outweigh a field's spread.
 LASTING = {"coast": (0.002, 0.15, 3.0), "height": (0.002, 0.5, 10.0), "shelf": (0.002, 0.3, 3.0)}
-# The usual size of a field's stretch and skew.
-USUAL_SHAPE = 0.5
+# The usual size of a field's stretch and skew, and of a stream function's, whose eddies are nearly round.
+USUAL_SHAPE, STREAM_SHAPE = 0.5, 0.2
 # Fitted as a plain field, the flow of round eddies has a stretch of about 0.4, and scales that many times shorter than
 # its stream function's.
 DRAWN_OUT, STREAM_WIDTH = 0.2, 1.4
@@ -93,6 +93,10 @@ class Limits:
     @property
     def covariates(self) -> list[str]:
         return [name for name in COVARIATES if getattr(self, name)]
+
+    @property
+    def few_stations(self) -> bool:
+        return self.places < math.inf
 
     @property
     def first_guess(self) -> tuple[float, float]:
@@ -187,7 +191,8 @@ class Unknowns:
     def as_flow(self, family: Family) -> "Unknowns | None":
         """A start for a `family` of stream functions, if this field is drawn out along an axis as a flow would be."""
         stretch = self.frozen().stretch
-        if abs(stretch) < DRAWN_OUT:
+        # A few stations show the stretch only roughly, and `penalty` hides a part of it.
+        if abs(stretch) < (DRAWN_OUT / 2 if self.limits.few_stations else DRAWN_OUT):
             return None
         other = self.as_family(replace(family, flow="x" if stretch > 0 else "y"), self.limits)
         values = other._values().detach().clone()
@@ -289,7 +294,7 @@ class Unknowns:
 
         Stations show the same few directions at every step, so for the shape they count as no more than their number.
         """
-        shape = (self._groups()["shape"][:2] / USUAL_SHAPE).square().sum()
+        shape = (self._groups()["shape"][:2] / (STREAM_SHAPE if self.family.flow else USUAL_SHAPE)).square().sum()
         return (self._values() - self.home).square().sum() / (2 * problems) + shape / (2 * self.limits.places)
 
 
