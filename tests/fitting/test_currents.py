@@ -6,7 +6,7 @@ import xspde
 from xspde import tutorial
 from xspde.fitting.likelihood import flow_margin
 from xspde.fitting.unknowns import Family, Limits, Unknowns
-from xspde.prior.stationary import Stationary
+from xspde.prior.stationary import Component, Stationary
 
 pytestmark = pytest.mark.usefixtures("uncalibrated", "briefly_polished")
 
@@ -45,10 +45,18 @@ def test_round_eddies_need_less_of_a_gain():
     assert 0 < rounded < wide == tall
 
 
-def test_a_hastier_fit_must_show_more_except_at_a_few_stations():
-    rounded = Stationary((), 0.1)
-    assert flow_margin(rounded, 0.4, stations=True) == flow_margin(rounded, stations=True)
-    assert flow_margin(rounded) < flow_margin(rounded, stations=True) < flow_margin(rounded, 0.4)
+def over_background(std):
+    return Stationary((Component(1.0, 0.1, 2.0, 1.0, 2, flow="x"), Component(std, 1.0, 1.0, 40.0, 0)), 0.1)
+
+
+def test_a_hastier_fit_must_show_more_except_at_a_few_stations_in_a_current():
+    current = over_background(0.3)
+    assert flow_margin(current, 0.4, stations=True) == flow_margin(current, stations=True)
+    assert flow_margin(current) < flow_margin(current, stations=True) < flow_margin(current, 0.4)
+
+
+def test_round_eddies_at_a_few_stations_are_no_evidence_under_a_larger_background():
+    assert flow_margin(over_background(2.0), 0.4, stations=True) == flow_margin(Stationary((), 0.5), 0.4)
 
 
 def stretched(stretch, places, flow=None):

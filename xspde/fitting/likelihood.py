@@ -48,8 +48,9 @@ SHELF_SIZE, SHELF_MARGIN = 0.6, 0.003
 # currents leave round ones, and gain 0.01 to 0.11. Other drawn-out fields mostly lose, but gain up to 0.015 with round
 # eddies and 0.035 without, or more where the data are few.
 FLOW_MARGINS = 0.01, 0.03
-# At a few stations it must gain at least this much. Of 30 real currents 28 did, and 2 of 78 other fields.
-STATION_FLOW_MARGIN = 0.02
+# At a few stations it must gain at least the first number, as 28 of 30 real currents did and 2 of 78 other fields. Its
+# eddies held over three quarters of those currents' variance, and under the second share they count as drawn out.
+STATION_FLOW_MARGIN, MOSTLY_FLOW = 0.02, 0.5
 # An orbit's tracks shift from day to day, and a few of them can show a drift that is not there. So a drift of over the
 # first number of cells a step must lower the loss by the second over the count of looks. With one satellite, 3 false
 # ones gained up to 10, and 14 true ones 17 to 98. A slower one changes the map too little to pay for a second fit.
@@ -137,10 +138,15 @@ def search_scales(prior: Stationary) -> tuple[float, float]:
 def flow_margin(flow: Stationary, effort: float = 1.0, stations: bool = False) -> float:
     """What a stream function must gain to be kept. It is evidence if it alone explains why the field is drawn out.
 
-    A hastier fit must show more, except at a few `stations`, where more steps hardly change the gain.
+    A hastier fit must show more, except at a few `stations` in a field that is mostly flow. There the eddies are held
+    round, which is no evidence where they are a small part of the field.
     """
     margin = FLOW_MARGINS[abs(flow.stretch) >= DRAWN_OUT]
-    return max(margin, STATION_FLOW_MARGIN) if stations else margin / effort
+    if not stations:
+        return margin / effort
+    plain = [component for component in flow.components if not component.covariate]
+    share = sum(c.std**2 for c in plain if c.flow) / sum(c.std**2 for c in plain)
+    return max(margin, STATION_FLOW_MARGIN) if share >= MOSTLY_FLOW else FLOW_MARGINS[1] / effort
 
 
 def drift_margin(samples: list[Sample], prior: Stationary, length: float) -> float:
