@@ -60,7 +60,7 @@ def test_round_eddies_at_a_few_stations_are_no_evidence_under_a_larger_backgroun
 
 
 def stretched(stretch, places, flow=None):
-    unknowns = Unknowns.start(Family(2, 2.0, flow), Limits(100, 50, 1, False, False, places=places))
+    unknowns = Unknowns.start(Family(1, 2.0, flow), Limits(100, 50, 1, False, False, places=places))
     values = unknowns._values().detach()
     unknowns._split(values)["shape"][0] = stretch
     return unknowns._at(values)
