@@ -27,7 +27,7 @@ def stations(count=60, seed=0):
 
 def added(sea, places, values):
     cell = np.ravel_multi_index(tuple(places.T), sea.shape)
-    return arm_levels(label(sea)[0], sea, *(np.repeat(each, STEPS, 0) for each in (cell, 1.0 * places, values)))
+    return arm_levels(label(sea)[0], sea, *(np.repeat(each, STEPS, 0) for each in (cell, 1.0 * places, values)))[0]
 
 
 def error_in_the_arm():
@@ -42,7 +42,7 @@ def error_in_the_arm():
 
 def test_the_slope_of_the_open_sea_halves_the_error_in_an_unobserved_arm(monkeypatch):
     error = error_in_the_arm()
-    monkeypatch.setattr("xspde.solvers.evidence.arm_levels", lambda *_: 0)
+    monkeypatch.setattr("xspde.solvers.evidence.arm_levels", lambda basin, *_: (0, 0 * basin))
     assert error < error_in_the_arm() / 2
 
 

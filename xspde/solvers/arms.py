@@ -33,21 +33,28 @@ def open_rim(water: NDArray[np.bool_], pinned: NDArray[np.bool_]) -> NDArray[np.
     return np.asarray(rim & (np.bincount(stretch.ravel()) > distance)[stretch])
 
 
-def lags(water: NDArray[np.bool_], known: NDArray[np.bool_]) -> Floats:
-    """How far (y, x, 2) each cell lies from the place that it takes its value from, when a plane is `known` at some
-    cells and spreads through the `water`. Each body of water must hold such a cell."""
-    free, water = np.pad(water & ~known, 1), np.pad(water, 1)
-    lag = np.zeros((*water.shape, 2))
-    beside = tuple(np.moveaxis(np.argwhere(free)[:, None] + WAYS, -1, 0))
-    # A plane is harmonic in open water, so only the coasts force its lag.
-    forcing = (~water[beside]) @ WAYS
+def losses(water: NDArray[np.bool_], known: NDArray[np.bool_], images: Floats) -> Floats:
+    """What `images` (y, x, n) lose if they are `known` at some cells, and spread from there through the `water`. Each
+    body of water must hold such a cell."""
+    free, lost = water & ~known, np.zeros(images.shape)
+    cells = np.argwhere(free)
+    # A way into land or off the image leads back to its own cell, and so carries nothing.
+    beside = (cells[:, None] + WAYS).clip(0, np.subtract(water.shape, 1))
+    rows, columns = np.where(water[beside[..., :1], beside[..., 1:]], beside, cells[:, None]).transpose(2, 0, 1)
+    forcing = (images[free][:, None] - images[rows, columns]).sum(1, float)
     if forcing.any():
-        number, linked = free.cumsum().reshape(free.shape) - 1, free[beside]
-        ends = np.nonzero(linked)[0], number[beside][linked]
-        links = scipy.sparse.csc_array((np.ones(len(ends[0])), ends), (len(linked),) * 2)
-        laplacian = scipy.sparse.diags_array(water[beside].sum(1, dtype=float), format="csc") - links
-        lag[free] = splu(laplacian, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).solve(forcing.astype(float))
-    return lag[1:-1, 1:-1]
+        number, linked = free.cumsum().reshape(free.shape) - 1, free[rows, columns]
+        pairs = np.nonzero(linked)[0], number[rows, columns][linked]
+        links = scipy.sparse.csc_array((np.ones(len(pairs[0])), pairs), (len(cells),) * 2)
+        laplacian = len(WAYS) * scipy.sparse.eye_array(len(cells), format="csc") - links
+        lost[free] = splu(laplacian, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).solve(forcing)
+    return lost
+
+
+def lags(water: NDArray[np.bool_], known: NDArray[np.bool_]) -> Floats:
+    """How far (y, x, 2) each cell lies from the place that it takes its value from, when a plane spreads as in
+    `losses`. A plane is harmonic in open water, so only the coasts force its lag."""
+    return losses(water, known, np.moveaxis(np.indices(water.shape, float), 0, -1))
 
 
 def _running_mean(values: Floats, width: int) -> Floats:
@@ -67,12 +74,14 @@ def _rise(cells: Labels, lag: Floats, place: Floats, value: Floats) -> Floats:
     return np.asarray(share * (rise + np.interp(here, knots, bends) - np.interp(source, knots, bends)))
 
 
-def arm_levels(basin: Labels, sea: NDArray[np.bool_], cell: Labels, place: Floats, value: Floats) -> Floats:
-    """What to add to the image of `levels`, whose arguments these are. It is zero in each cell that holds a value, and
-    a basin's arms borrow from that basin alone."""
+def arm_levels(
+    basin: Labels, sea: NDArray[np.bool_], cell: Labels, place: Floats, value: Floats
+) -> tuple[Floats, Floats]:
+    """What to add to the image of `levels`, whose arguments these are, and the length of each cell's lag. Both are zero
+    in each cell that holds a value, and a basin's arms borrow from that basin alone."""
     added = np.zeros(basin.shape)
     if basin.all():
-        return added
+        return added, added
     counts = np.bincount(cell, minlength=basin.size)
     seen = np.flatnonzero(counts)
     means = np.column_stack([np.bincount(cell, v)[seen] / counts[seen] for v in (*place.T, value)])
@@ -91,4 +100,4 @@ def arm_levels(basin: Labels, sea: NDArray[np.bool_], cell: Labels, place: Float
             near = near[: max(FEW_CELLS, np.searchsorted(repeats[near].cumsum(), LENDERS[1]) + 1)]
             lent = own[near].repeat(repeats[near], 0)
             added[index] = _rise(cells, lag[index], lent[:, :2], lent[:, 2])
-    return added
+    return added, length

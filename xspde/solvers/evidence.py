@@ -46,7 +46,8 @@ class Evidence:
     """`value` is the departure from `level` (y, x), the mean of each `basin` in `box`, which holds the window and all
     the points. `label` stands for each point's place in the whole grid. `variance` is that of the white errors.
     `enclosed` (y, x) labels the water that has a lent level, and that no observation reaches, and `seasons`
-    (steps, labels) is how that level changes. `observed` (y, x) is true in the basins that hold a point."""
+    (steps, labels) is how that level changes. `observed` (y, x) is true in the basins that hold a point, and `lag`
+    (y, x) is how deep in an arm with no point each cell lies."""
 
     position: Floats
     value: Floats
@@ -59,15 +60,16 @@ class Evidence:
     enclosed: NDArray[np.integer]
     seasons: Floats
     observed: NDArray[np.bool_]
+    lag: Floats
 
-    def _cells(self, window: Window) -> tuple[slice, ...]:
+    def cells(self, window: Window) -> tuple[slice, ...]:
         return tuple(slice(window.start[i] - self.box.start[i], window.stop[i] - self.box.start[i]) for i in (1, 2))
 
     def level_on(self, window: Window) -> Floats:
-        return self.level[self._cells(window)]
+        return self.level[self.cells(window)]
 
     def enclosed_on(self, window: Window) -> NDArray[np.integer]:
-        return self.enclosed[self._cells(window)]
+        return self.enclosed[self.cells(window)]
 
     def seasons_on(self, window: Window) -> Floats:
         first = window.start[0] - self.box.start[0]
@@ -75,7 +77,7 @@ class Evidence:
 
     def basin_means(self, image: Floats, window: Window) -> Floats:
         """An `image` (y, x) of the window, with each basin at its mean."""
-        basin = self.basin[self._cells(window)]
+        basin = self.basin[self.cells(window)]
         return np.asarray(np.bincount(basin.ravel(), image.ravel())[basin] / np.bincount(basin.ravel())[basin])
 
     def errors(self, seed: int, keys: list[tuple[int, int]]) -> Floats:
@@ -127,9 +129,10 @@ def gather(
     if geometry.periodic:
         place[:, 2] = place[:, 2] * width % geometry.shape[1] // width
     level, under = levels(basin, cell, centres[:, 1:] - start[1:], value)
-    level += arm_levels(basin, sea, cell, centres[:, 1:] - start[1:], value)
+    rise, lag = arm_levels(basin, sea, cell, centres[:, 1:] - start[1:], value)
+    level += rise
     observed = np.isin(basin, basin.ravel()[cell])
     enclosed = cut_off(geometry, box, observed) if len(value) >= LENDERS[0] else np.zeros_like(basin)
     lent = seasons(enclosed, box.shape[0], cell, centres - start, value)
     value, label = value - under, label_of(place)
-    return Evidence(centres, value, 1 / precision, box, basin, level, label, shared, enclosed, lent, observed)
+    return Evidence(centres, value, 1 / precision, box, basin, level, label, shared, enclosed, lent, observed, lag)

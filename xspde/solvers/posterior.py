@@ -15,6 +15,7 @@ from xspde.solvers.device import computing
 from xspde.solvers.enclosed import prior_std
 from xspde.solvers.exact import System
 from xspde.solvers.images import blur
+from xspde.solvers.mouths import held_map
 
 # A member's own spread hides this many times the map's tolerance.
 MEMBER_TOLERANCE = 5
@@ -48,7 +49,7 @@ class Posterior:
 
     def _map(self) -> Tensor:
         system = self.system
-        mapped = system.on_window([self.states[0] + self.correction, *self.states[1:]], self.window)
+        mapped = held_map(system, [self.states[0] + self.correction, *self.states[1:]], self.window)
         if system.evidence.seasons.any():
             mapped += system.main.lattice.tensor(system.evidence.seasons_on(self.window))
         return mapped
@@ -108,7 +109,7 @@ class Posterior:
         """The static terms, and each basin's mean of the moving ones, which hold that of a wet spell."""
         system = self.system
         static = [state * (not term.component.order) for term, state in zip(system.terms, self.states, strict=True)]
-        whole, still = (system.on_window(states, self.window).mean(1) for states in (self.states, static))
+        whole, still = (held_map(system, states, self.window).mean(1) for states in (self.states, static))
         return (still + self._by_basin(whole - still))[0]
 
     @computing()

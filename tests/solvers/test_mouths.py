@@ -1,0 +1,78 @@
+"""The wide components behind a strait, and beside land on the grid's rim."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from solvers.problems import MAIN, patch, solver_of
+
+from xspde.prior.stationary import Component
+from xspde.problem import Points, Window
+
+STEPS, ARM = 8, np.s_[..., 26:, 9:15]
+SMOOTH = Component(10.0, 1.0, 7.0, 12.0, 0, smoothings=2)
+
+
+def conditioned(sea, places, field, wide=SMOOTH, window=None):
+    geometry, whole, _ = patch((STEPS, *sea.shape), land=False)
+    position = np.array([(step, *place) for step in range(STEPS) for place in places], float)
+    points = Points.of(position, field(*position[:, 1:].T))
+    solver = solver_of(replace(MAIN, std=0.3), wide, drift=(0.0, 0.0), error=0.05)
+    return solver.condition(replace(geometry, sea=sea), window or whole, points, points.value.mean())
+
+
+def gulfs(**options):
+    """A sea at 0, and two gulfs that open into it side by side. Only the one at -10 has stations."""
+    sea = np.ones((44, 24), bool)
+    sea[20:, [8, 15, 22]] = sea[20:, :8] = sea[20:, 22:] = sea[-1] = sea[20, 18:] = False
+    places = [*np.random.default_rng(0).integers(0, (19, 24), (40, 2)), (19, 12), (19, 16), (22, 18), (27, 19)]
+    return conditioned(sea, places, lambda y, x: -10.0 * (y > 20), **options)
+
+
+def unheld(posterior):
+    return posterior._in_units(posterior.system.on_window(posterior.states, posterior.window)[0])
+
+
+def test_a_front_in_a_strait_does_not_swing_into_the_next_gulf():
+    posterior = gulfs()
+    assert abs(posterior.mean()[ARM]).max() < abs(unheld(posterior)[ARM]).max() / 5
+
+
+def test_the_open_sea_and_the_stations_keep_their_map():
+    posterior = gulfs()
+    held, plain = posterior.mean(), unheld(posterior)
+    np.testing.assert_array_equal(held[:, :19], plain[:, :19])
+    np.testing.assert_array_equal(held[:, [22, 27], [18, 19]], plain[:, [22, 27], [18, 19]])
+
+
+def test_a_gulf_is_held_to_a_mouth_outside_the_window():
+    part = gulfs(window=Window((2, 30, 0), (6, 44, 24))).mean()
+    np.testing.assert_allclose(part[..., :-1, 9:15], gulfs().mean()[2:6, 30:-1, 9:15], atol=0.05)
+
+
+@pytest.mark.parametrize("conditional", [True, False])
+def test_the_members_vary_about_the_held_map(conditional):
+    posterior = gulfs()
+    held, members = posterior.mean()[ARM].mean(), posterior.members(range(256), conditional=conditional)[ARM].mean()
+    assert abs(members - held) < abs(unheld(posterior)[ARM].mean() - held) / 4
+
+
+@pytest.mark.parametrize("narrow", [Component(3.0, 1.0, 1.0, 1.0, 0), replace(SMOOTH, flow="x")], ids=["eddy", "flow"])
+def test_eddies_and_currents_are_not_held(narrow):
+    posterior = gulfs(wide=narrow)
+    np.testing.assert_array_equal(posterior.mean(), unheld(posterior))
+
+
+def test_a_small_island_on_the_rim_bends_a_slope_less_than_an_endless_wall(monkeypatch):
+    sea = np.ones((40, 40), bool)
+    sea[8 + np.arange(7), np.arange(7) // 2] = False
+    places = np.random.default_rng(0).integers((0, 6), 40, (60, 2))
+    wide = Component(10.0, 1.0, 1.0, 40.0, 0, factor=2)
+
+    def bend():
+        maps = [conditioned(water, places, lambda y, x: 0.5 * y, wide).mean() for water in (sea, np.ones_like(sea))]
+        return abs(maps[0] - maps[1])[:, sea].max()
+
+    ending = bend()
+    monkeypatch.setattr("xspde.problem.overhangs", lambda water: np.full(water.shape, np.inf))
+    assert ending < 0.75 * bend()
