@@ -2,6 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
+from scipy.ndimage import gaussian_filter
 from solvers.problems import sample_of, solver_of
 
 import xspde
@@ -9,7 +11,8 @@ from xspde import tutorial
 from xspde.fitting import FitOptions, likelihood, scarcity
 from xspde.fitting.gaps import draw_problems
 from xspde.fitting.procedure import fit_solver
-from xspde.fitting.unknowns import Unknowns
+from xspde.fitting.unknowns import Limits, Unknowns
+from xspde.prior.stationary import scales
 from xspde.problem import Points
 
 
@@ -49,8 +52,8 @@ def test_a_fit_on_few_passes_has_wider_members_and_the_same_prior(hasty, monkeyp
 def test_the_neighbours_on_a_few_tracks_include_the_orbits_return():
     sample, fast_and_wide = lines(78), (1.0, 8.0)
 
-    def returns(scales):
-        offset = draw_problems(sample, 1e4, scales, 200, np.random.default_rng(0)).offset
+    def returns(metric):
+        offset = draw_problems(sample, 1e4, metric, 200, np.random.default_rng(0)).offset
         return np.mean(((abs(offset[..., 0]) > 10) & (abs(offset[..., 1]) < 1.5)).any(1))
 
     assert returns(fast_and_wide) < 0.1
@@ -86,3 +89,20 @@ def test_one_satellite_keeps_a_doubted_drift_only_if_it_is_there(speed, uncalibr
     found = xspde.fit(field, tutorial.tracks(field, 1, 0.05), method="exact", order=2).parameters
     # One satellite tells a drift only roughly, but it must be nearer to the true one than to none.
     assert np.hypot(found.advection_x - speed, found.advection_y) <= speed / 2
+
+
+@pytest.mark.parametrize(
+    ("source", "lasting", "slow"),
+    [("track", True, True), ("track", False, False), ("grid", True, False)],
+    ids=["eddies on tracks", "new at each pass", "no tracks"],
+)
+def test_a_fleeting_fit_on_a_few_tracks_must_beat_a_slow_one(source, lasting, slow, monkeypatch):
+    # With no descent, each candidate stays where it starts, and only the slow one lasts for a step.
+    monkeypatch.setattr(likelihood, "_descend", lambda *_, **__: None)
+    monkeypatch.setattr(Limits, "first_guess", (1.0, 8.0))
+    sample, rng = lines(80, source=source), np.random.default_rng(0)
+    field = gaussian_filter(rng.normal(size=(80, 40, 40)), (4, 2, 2) if lasting else (0, 5, 5), mode="wrap")
+    value = field[*sample.points.position.astype(int).T] / field.std()
+    sample = replace(sample, points=replace(sample.points, value=value))
+    fit = likelihood.fit_stationary([sample], 1e4, FitOptions().families(), rng, torch.zeros(()), lambda: True, 0.3)
+    assert (scales(fit.prior.main)[0] > 1) == slow

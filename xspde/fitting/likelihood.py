@@ -13,7 +13,7 @@ from torch import Tensor
 from xspde.fitting.moments import Moments
 from xspde.fitting.motion import fast_drift, frame
 from xspde.fitting.prediction import Batch, Prediction, draw_batch, predict
-from xspde.fitting.scarcity import flattery, has_tracks, looks, reach
+from xspde.fitting.scarcity import few_tracks, flattery, has_tracks, looks, reach
 from xspde.fitting.stations import few_stations
 from xspde.fitting.unknowns import DRAWN_OUT, Family, Limits, Unknowns
 from xspde.patches.hardware import side_by_side
@@ -56,6 +56,10 @@ STATION_FLOW_MARGIN, MOSTLY_FLOW = 0.02, 0.5
 # ones gained up to 10, and 14 true ones 17 to 98. A slower one changes the map too little to pay for a second fit.
 # Beyond the third number of looks, no drift is doubted.
 DOUBTED_DRIFT, DRIFT_EVIDENCE, MANY_LOOKS = 0.2, 14.0, 2000
+# A few passes hardly tell slow eddies from a static map under a field that is new at each pass. So a fit that forgets
+# within the first number of steps must beat a slow one by the second. On two sets of sea level, false ones gained up
+# to 0.011, and had up to a fifth more error.
+FLEETING, FLEETING_MARGIN = 2.0, 0.015
 # Stations tell little of what lies between them. With 35 to 220 of them, drawn from five kinds of gap-free field, the
 # spread had to be wider by this further factor, whatever their number.
 BETWEEN_STATIONS = 1.06
@@ -214,6 +218,11 @@ def fit_stationary(
 
     candidates = [unknowns.as_family(family, limits) for family in families]
     (least, error, _), best = min(side_by_side(tried, candidates), key=lambda pair: pair[0])
+    if few_tracks(samples) and scales(best.frozen().main)[0] < FLEETING:
+        slow = Unknowns.slow_start(families[0], limits)
+        scores, lasting = tried(slow.as_family(families[-1], limits))
+        if score(lasting, batch)[0] < score(best, batch)[0] + FLEETING_MARGIN:
+            (least, error, _), best, unknowns = scores, lasting, slow
     start = unknowns.as_family(best.family, limits)
     for name, margin in COVARIATE_MARGINS.items():
         if name in limits.covariates:

@@ -28,6 +28,10 @@ def has_tracks(samples: list[Sample]) -> bool:
     return any(on_tracks(sample.points).any() for sample in samples if sample.points)
 
 
+def few_tracks(samples: list[Sample]) -> bool:
+    return has_tracks(samples) and sum(len(sample.points or ()) for sample in samples) < FEW_VALUES
+
+
 def reach(samples: list[Sample], scales: tuple[float, float]) -> tuple[float, float]:
     """The time and length for neighbourhoods, given the field's `scales` as first guessed.
 
@@ -35,8 +39,7 @@ def reach(samples: list[Sample], scales: tuple[float, float]) -> tuple[float, fl
     a static map confirms itself.
     """
     time, length = scales
-    few = has_tracks(samples) and sum(len(sample.points or ()) for sample in samples) < FEW_VALUES
-    return max(time, REVISITING * length) if few else time, length
+    return max(time, REVISITING * length) if few_tracks(samples) else time, length
 
 
 def _factor(rule: tuple[float, float, float], count: int) -> float:

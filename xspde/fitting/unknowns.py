@@ -181,6 +181,15 @@ class Unknowns:
         unknowns = cls(family, limits)
         return unknowns._at(unknowns._bounds[1])
 
+    @classmethod
+    def slow_start(cls, family: Family, limits: Limits) -> "Unknowns":
+        """A start with eddies that last three times as long as the first guess, and are half as wide."""
+        unknowns = cls.start(family, limits)
+        values = unknowns._values().detach().clone()
+        values[1] -= math.log(3)
+        values[2:4] -= math.log(2)
+        return unknowns._at(values)
+
     def as_family(self, family: Family, limits: Limits) -> "Unknowns":
         """A start for another family, with like scales."""
         values = self._values().detach().clone()
