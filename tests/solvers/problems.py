@@ -26,6 +26,12 @@ def patch(shape=(5, 9, 10), count=60, land=True, seed=0):
     return geometry, Window((0, 0, 0), shape), Points.of(position, value)
 
 
+def at_stations(steps, places, field):
+    """The points of a `field` of (t, y, x), at the same `places` in every step."""
+    position = np.array([(step, *place) for step in range(steps) for place in places], float)
+    return Points.of(position, field(*position.T))
+
+
 def sample_of(position, shape, value=None):
     cell = np.full(shape[1:], 1e4)
     value = np.zeros(len(position)) if value is None else value

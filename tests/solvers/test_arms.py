@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.ndimage import label
-from solvers.problems import MAIN, patch, solver_of
+from solvers.problems import MAIN, at_stations, patch, solver_of
 
 from xspde.prior.stationary import Component
-from xspde.problem import Points
 from xspde.solvers.arms import arm_levels, lags, open_rim
 
 STEPS, ARM = 12, np.s_[..., 8:38, 13:15]
@@ -32,8 +31,7 @@ def added(sea, places, values):
 
 def error_in_the_arm():
     geometry, window, _ = patch((STEPS, 48, 24), land=False)
-    position = np.array([(step, *place) for step in range(STEPS) for place in stations()], float)
-    points = Points.of(position, 0.5 * position[:, 1])
+    points = at_stations(STEPS, stations(), lambda t, y, x: 0.5 * y)
     # A sloping field is fitted a wide background.
     solver = solver_of(MAIN, Component(20.0, 1.0, 1.0, 120.0, 0))
     mapped = solver.condition(replace(geometry, sea=coast()), window, points, points.value.mean()).mean()
@@ -131,8 +129,7 @@ def test_an_arm_takes_nothing_from_another_basin():
 def test_an_arm_is_mapped_when_most_values_lie_along_the_first_row():
     geometry, window, _ = patch((24, 48, 24), land=False)
     places = [*((0, column) for column in range(12)), (20, 3), (30, 8), (45, 5)]
-    position = np.array([(step, *place) for step in range(24) for place in places], float)
-    points = Points.of(position, 0.5 * position[:, 1])
+    points = at_stations(24, places, lambda t, y, x: 0.5 * y)
     solver = solver_of(MAIN, Component(20.0, 1.0, 1.0, 120.0, 0))
     mapped = solver.condition(replace(geometry, sea=coast()), window, points, points.value.mean()).mean()
     assert mapped[:, 36, 13].min() > mapped[:, 9, 13].max()

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from solvers.problems import patch, solver_of
+from solvers.problems import at_stations, patch, solver_of
 
-from xspde.problem import Points, Window
+from xspde.problem import Window
 from xspde.solvers.levels import Plane, levels, seasons
 
 STEPS, BAY = 12, np.s_[..., 8:32, 13:]
@@ -18,8 +18,7 @@ def bay_beside_a_sea(field, own=(), window=None):
     sea = geometry.sea.copy()
     sea[:, 12] = sea[:8, 12:] = sea[32:, 12:] = False
     places = np.array([*np.random.default_rng(0).uniform(0, (39, 11), (60, 2)), *own])
-    position = np.array([(step, *place) for step in range(STEPS) for place in places])
-    points, window = Points.of(position, field(*position.T)), window or whole
+    points, window = at_stations(STEPS, places, field), window or whole
     mapped = solver_of().condition(replace(geometry, sea=sea), window, points, points.value.mean()).mean()
     return mapped[BAY], field(*np.indices(whole.shape))[window.start[0] : window.stop[0]][BAY]
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from solvers.problems import MAIN, patch, solver_of
+from solvers.problems import MAIN, at_stations, patch, solver_of
 
 from xspde.prior.stationary import Component
-from xspde.problem import Points, Window
+from xspde.problem import Window
 
 STEPS, ARM = 8, np.s_[..., 26:, 9:15]
 SMOOTH = Component(10.0, 1.0, 7.0, 12.0, 0, smoothings=2)
@@ -15,8 +15,7 @@ SMOOTH = Component(10.0, 1.0, 7.0, 12.0, 0, smoothings=2)
 
 def conditioned(sea, places, field, wide=SMOOTH, window=None):
     geometry, whole, _ = patch((STEPS, *sea.shape), land=False)
-    position = np.array([(step, *place) for step in range(STEPS) for place in places], float)
-    points = Points.of(position, field(*position[:, 1:].T))
+    points = at_stations(STEPS, places, field)
     solver = solver_of(replace(MAIN, std=0.3), wide, drift=(0.0, 0.0), error=0.05)
     return solver.condition(replace(geometry, sea=sea), window or whole, points, points.value.mean())
 
@@ -26,7 +25,7 @@ def gulfs(**options):
     sea = np.ones((44, 24), bool)
     sea[20:, [8, 15, 22]] = sea[20:, :8] = sea[20:, 22:] = sea[-1] = sea[20, 18:] = False
     places = [*np.random.default_rng(0).integers(0, (19, 24), (40, 2)), (19, 12), (19, 16), (22, 18), (27, 19)]
-    return conditioned(sea, places, lambda y, x: -10.0 * (y > 20), **options)
+    return conditioned(sea, places, lambda t, y, x: -10.0 * (y > 20), **options)
 
 
 def unheld(posterior):
@@ -70,7 +69,7 @@ def test_a_small_island_on_the_rim_bends_a_slope_less_than_an_endless_wall(monke
     wide = Component(10.0, 1.0, 1.0, 40.0, 0, factor=2)
 
     def bend():
-        maps = [conditioned(water, places, lambda y, x: 0.5 * y, wide).mean() for water in (sea, np.ones_like(sea))]
+        maps = [conditioned(water, places, lambda t, y, x: 0.5 * y, wide).mean() for water in (sea, np.ones_like(sea))]
         return abs(maps[0] - maps[1])[:, sea].max()
 
     ending = bend()
