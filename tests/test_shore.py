@@ -4,7 +4,6 @@ from scipy.ndimage import distance_transform_cdt, gaussian_filter
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from xspde.problem import Geometry
 from xspde.shore import WIDTH, with_shore
 
 
@@ -53,36 +52,3 @@ def test_the_shore_runs_on_across_a_periodic_seam():
 
 def test_land_alone_stays_land():
     assert not with_shore(np.zeros((5, 5), bool), False).any()
-
-
-def with_margin(sea, margin, periodic=False):
-    cell = np.ones(sea.shape)
-    return Geometry(1.0, cell, cell, sea, periodic=periodic).domain_in((-margin, -margin), np.add(sea.shape, margin))
-
-
-def test_the_water_beyond_the_rim_joins_no_bodies_and_makes_no_new_one():
-    rng, margin, opened = np.random.default_rng(0), 50, 0
-    for _ in range(300):
-        height = gaussian_filter(rng.standard_normal(rng.integers(2, 40, 2)), rng.uniform(0, 4))
-        sea = height > np.quantile(height, rng.uniform(0.1, 0.9))
-        wide, inner = with_margin(sea, margin), np.s_[margin:-margin, margin:-margin]
-        np.testing.assert_array_equal(wide[inner], with_shore(sea, False))
-        before, after = bodies(sea, False), bodies(wide, False)
-        assert len(set(before[sea])) == len(set(after[inner][sea])) == len(set(after[wide]))
-        opened += wide.sum() > np.pad(wide[inner], margin, "edge").sum()
-    assert opened > 50
-
-
-@pytest.mark.parametrize("turns", range(4))
-@pytest.mark.parametrize(("length", "beyond"), [(8, 8), (15, 15), (20, 30)])
-def test_a_wall_runs_on_beyond_the_rim_for_its_own_length_unless_it_parts_the_grid(length, beyond, turns):
-    sea = np.ones((20, 24), bool)
-    sea[:length, 10] = False
-    wide = np.rot90(with_margin(np.rot90(sea, turns), 30), -turns)
-    np.testing.assert_array_equal(wide[:30, 40], np.arange(30) < 30 - beyond)
-
-
-def test_land_runs_on_for_ever_beyond_a_periodic_grid():
-    sea = np.ones((20, 24), bool)
-    sea[:8, 10] = False
-    assert not with_margin(sea, 30, periodic=True)[:38, 40].any()

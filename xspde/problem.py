@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xspde.once import once
-from xspde.shore import overhangs, with_shore
+from xspde.shore import with_shore
 
 Floats = NDArray[np.floating]
 
@@ -67,20 +67,6 @@ class Geometry:
     def domain(self) -> NDArray[np.bool_]:
         """The cells that the prior lives on: the sea and its shore."""
         return with_shore(self.sea, self.periodic)
-
-    @once
-    def _overhangs(self) -> Floats:
-        return overhangs(self.domain)
-
-    def domain_in(self, start: Iterable[int], stop: Iterable[int]) -> NDArray[np.bool_]:
-        """The `domain` in a box, as `cells` takes it. Beyond the rim, it closes round the land that parts no water."""
-        rows, columns = map(np.arange, start, stop)
-        nearest = np.ix_(*self.index(rows, columns))
-        domain = self.domain[nearest]
-        # The rim of a periodic grid is no single ring.
-        if self.periodic or domain.all():
-            return domain
-        return domain | (np.hypot(rows[:, None] - nearest[0], columns - nearest[1]) > self._overhangs[nearest])
 
     def index(self, rows: NDArray[np.integer], columns: NDArray[np.integer]) -> tuple[NDArray, NDArray]:
         """The cells that stand for these rows and columns: the nearest on the edge, or across a periodic seam."""

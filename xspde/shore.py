@@ -1,4 +1,4 @@
-"""The land over which the prior runs on: a strip beyond each coast, and what lies far beyond the grid's rim.
+"""The strip of land over which the prior runs on beyond a coast.
 
 A wall at the coast itself would flatten the field towards it and stop the drift, which real fields do not do. So the
 wall stands some cells inland, wherever that joins no water that the land keeps apart.
@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import find_objects, label
+from scipy.ndimage import label
 
 Mask = NDArray[np.bool_]
 
@@ -74,13 +74,3 @@ def with_shore(sea: Mask, periodic: bool) -> Mask:
             some = cells[:, turn == number]
             water[*some] = _can_open(water, some, periodic)
     return water
-
-
-def overhangs(water: Mask) -> NDArray[np.float32]:
-    """How many cells the land in each cell runs on beyond the rim: as many as it is long, or for ever if it parts the
-    grid. An endless wall from each island on the rim would bend the wide components, which reach far out."""
-    land, count = label(~water, np.ones((3, 3)))
-    rim = np.r_[land[0], land[1:, -1], land[-1, -2::-1], land[-2:0:-1, 0]]
-    stretches = np.bincount(rim[rim != np.roll(rim, 1)], minlength=count + 1)
-    lengths = [0, *(max(side.stop - side.start for side in box) for box in find_objects(land))]
-    return np.where(stretches == 1, lengths, np.inf).astype(np.float32)[land]

@@ -1,4 +1,4 @@
-"""The wide components behind a strait, and beside land on the grid's rim."""
+"""The wide components behind a strait, and behind a wall that starts at the grid's rim."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ import pytest
 from solvers.problems import MAIN, at_stations, patch, solver_of
 
 from xspde.prior.stationary import Component
-from xspde.problem import Window
+from xspde.problem import Points, Window
 
 STEPS, ARM = 8, np.s_[..., 26:, 9:15]
 SMOOTH = Component(10.0, 1.0, 7.0, 12.0, 0, smoothings=2)
@@ -62,16 +62,16 @@ def test_eddies_and_currents_are_not_held(narrow):
     np.testing.assert_array_equal(posterior.mean(), unheld(posterior))
 
 
-def test_a_small_island_on_the_rim_bends_a_slope_less_than_an_endless_wall(monkeypatch):
-    sea = np.ones((40, 40), bool)
-    sea[8 + np.arange(7), np.arange(7) // 2] = False
-    places = np.random.default_rng(0).integers((0, 6), 40, (60, 2))
-    wide = Component(10.0, 1.0, 1.0, 40.0, 0, factor=2)
+@pytest.mark.parametrize("length", [8, 20])
+def test_no_wide_component_passes_round_a_wall_beyond_the_rim(length):
+    geometry, window, _ = patch((5, 40, 40), land=False)
+    wide = Component(1.0, 0.2, 8.0, 12.0, 2, factor=4), Component(1.0, 1.0, 1.0, 20.0, 0, factor=4)
+    solver, walled = solver_of(MAIN, *wide, drift=(0.0, 0.0)), geometry.sea.copy()
+    walled[:length, 20] = False
+    position = np.vstack([(2, 0, 19), np.random.default_rng(0).uniform(0, (4, 39, 12), (400, 3))])
 
-    def bend():
-        maps = [conditioned(water, places, lambda t, y, x: 0.5 * y, wide).mean() for water in (sea, np.ones_like(sea))]
-        return abs(maps[0] - maps[1])[:, sea].max()
+    def effect(sea):
+        points = Points.of(position, np.r_[1.0, np.zeros(400)])
+        return abs(solver.condition(replace(geometry, sea=sea), window, points, 0.0).mean()[2, 0, 21])
 
-    ending = bend()
-    monkeypatch.setattr("xspde.problem.overhangs", lambda water: np.full(water.shape, np.inf))
-    assert ending < 0.75 * bend()
+    assert effect(walled) < 0.05 * effect(geometry.sea)

@@ -34,9 +34,8 @@ class Lattice:
         )
         self.shape = len(self.rows), len(self.columns)
         self.origin = int(self.rows[0]) * factor, int(self.columns[0]) * factor
-        box = self.origin, self.origin + factor * np.array(self.shape)
-        fine = geometry.cells(*box)
-        self.fine_sea, self._domain = geometry.sea[fine], geometry.domain_in(*box)
+        fine = geometry.cells(self.origin, self.origin + factor * np.array(self.shape))
+        self.fine_sea, self._domain = geometry.sea[fine], geometry.domain[fine]
         self.mesh = Mesh.of(self._domain)
         weights = self._domain * (covariate(times, geometry, fine, unit) if times else 1.0)
         refine = scipy.sparse.diags_array(weights.ravel()).tocsr()

@@ -20,9 +20,9 @@ OVERHANG = COARSEST * WIDE_PADDING
 def cut_off(geometry: Geometry, box: Window, observed: NDArray[np.bool_]) -> NDArray[np.integer]:
     """A label (y, x) for the sea in each body of water that holds no `observed` cell of the `box`, and 0 elsewhere."""
     grown = box.grow((0, OVERHANG, OVERHANG))
-    water = label(geometry.domain_in(grown.start[1:], grown.stop[1:]))[0][OVERHANG:-OVERHANG, OVERHANG:-OVERHANG]
-    sea = geometry.sea[geometry.cells(box.start[1:], box.stop[1:])]
-    return np.where(sea & ~np.isin(water, water[observed]), water, 0)
+    wider, inner = geometry.cells(grown.start[1:], grown.stop[1:]), (slice(OVERHANG, -OVERHANG),) * 2
+    water = label(geometry.domain[wider])[0][inner]
+    return np.where(geometry.sea[wider][inner] & ~np.isin(water, water[observed]), water, 0)
 
 
 def prior_std(terms: list[Term], labels: NDArray[np.integer], window: Window) -> Floats:
