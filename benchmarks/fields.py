@@ -28,9 +28,13 @@ def noise_of(field: xr.DataArray) -> float:
     return NOISE * float(field.std("time").mean())
 
 
-def read(file: str, variable: str, part: tuple[slice, ...]) -> xr.DataArray:
+def read(file: str, variable: str, part: tuple[slice, ...], placed: bool = False) -> xr.DataArray:
+    """A `placed` field keeps its latitudes and longitudes."""
     with xr.open_dataset(file, decode_times=False) as dataset:
-        return on_tutorial_axes(dataset[variable][part].values.astype(float))
+        source = dataset[variable][part]
+        field = on_tutorial_axes(source.values.astype(float))
+    own = zip(field.dims[1:], source.dims[1:], strict=True) if placed else ()
+    return field.assign_coords({ours: field[ours].copy(data=source[theirs].values) for ours, theirs in own})
 
 
 def slices(text: str) -> tuple[slice, ...]:

@@ -1,6 +1,6 @@
 """The default fit against a tuned OI, on random parts of real fields seen by random made-up instruments.
 
-    python benchmarks/sweep.py FOLDER --seeds 228:232 --results sweep.jsonl
+    python benchmarks/sweep.py FOLDER --seeds 232:236 --results sweep.jsonl
 
 Each seed makes one set of each kind. A set's figures are added to the results as it ends, and are not computed again,
 so a run can be resumed, or shared out by seeds. The table sums up the chosen seeds. FOLDER holds these files:
@@ -58,8 +58,8 @@ def currents(folder: Path, rng: np.random.Generator) -> xr.DataArray:
 
 def sst(folder: Path, rng: np.random.Generator) -> xr.DataArray:
     if rng.random() < 0.5:
-        return part(read(folder / "ostia_monthly.nc", "surface_temperature", ()), (40, 18, 100), rng)
-    return part(read(folder / "tos_O1_2001-2002.nc", "tos", np.s_[:, 25:140]), (24, 50, 50), rng)
+        return part(read(folder / "ostia_monthly.nc", "surface_temperature", (), placed=True), (40, 18, 100), rng)
+    return part(read(folder / "tos_O1_2001-2002.nc", "tos", np.s_[:, 25:140], placed=True), (24, 50, 50), rng)
 
 
 def weather(folder: Path, rng: np.random.Generator) -> xr.DataArray:
@@ -121,7 +121,7 @@ def recorded(results: Path) -> dict[tuple[str, int], list[float]]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--seeds", type=lambda text: range(*map(int, text.split(":"))), default=range(228, 232))
+    parser.add_argument("--seeds", type=lambda text: range(*map(int, text.split(":"))), default=range(232, 236))
     parser.add_argument("--results", type=Path, default=Path("sweep.jsonl"))
     arguments = parser.parse_args()
     sets = [(kind, seed) for seed in arguments.seeds for kind in KINDS]

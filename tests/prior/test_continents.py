@@ -42,6 +42,15 @@ def test_the_shelf_fades_with_the_depth_of_the_sea(latitude, longitude, metres):
     assert at(latitude, longitude, "shelf") == pytest.approx(np.exp(-metres / 1000), abs=0.04)
 
 
-@pytest.mark.parametrize("name", ["coast", "height", "shelf"])
+@pytest.mark.parametrize(
+    ("latitude", "longitude", "celsius"),
+    [(0, 160, 29.3), (0, -100, 24.3), (32, -64, 23), (56, 3, 10), (56, -55, 3), (-65, 100, -0.5), (-25, 13, 16)],
+    ids=["warm pool", "cold tongue", "Bermuda", "North Sea", "Labrador Sea", "Antarctica", "Benguela"],
+)
+def test_the_sea_is_as_warm_as_on_earth(latitude, longitude, celsius):
+    assert at(latitude, longitude, "climate") == pytest.approx(celsius, abs=1)
+
+
+@pytest.mark.parametrize("name", ["coast", "height", "shelf", "climate"])
 def test_a_grid_off_the_globe_has_no_covariates(name):
     assert at(None, None, name) == 0

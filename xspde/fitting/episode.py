@@ -148,11 +148,12 @@ class Episode:
         # A bay that is left with no observations has the whole prior as its error, which would outweigh all the rest.
         reached = at_sea & evidence.observed[tuple(cells.T)]
         kept = reached if reached.any() else at_sea
-        targets, cells = task.targets[kept], cells[kept]
+        targets = task.targets[kept]
         self.position, self.withheld, self.stations = targets.position, task.noisy, task.stations
         self.recurring = task.stations or len(targets) > RECURRING * len(np.unique(self.position[:, 1:], axis=0))
         self._readers = [term.reader(targets.position) for term in system.terms]
-        goal = system.main.lattice.tensor((targets.value - level) / solver.scale - evidence.level[tuple(cells.T)])
+        under = evidence.level_at(task.geometry, targets.position)
+        goal = system.main.lattice.tensor((targets.value - level) / solver.scale - under)
         for read, state in zip(self._readers[1:], states[1:], strict=True):
             goal -= read(state)[:, 0]
         noise = system.main.lattice.tensor(solver.variance(task.geometry, targets) * task.noisy)

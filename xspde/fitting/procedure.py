@@ -12,6 +12,7 @@ from xspde.fitting.calibration import calibrate, exact_variance
 from xspde.fitting.checkpoint import Checkpoint
 from xspde.fitting.episode import Episode
 from xspde.fitting.folds import Data
+from xspde.fitting.guess import without_guess
 from xspde.fitting.likelihood import fit_stationary, search_scales
 from xspde.fitting.moments import Moments
 from xspde.fitting.options import FitOptions, Report
@@ -46,9 +47,10 @@ def stationary_solver(
     effort: float = 1.0,
     gap_free: list[Sample] | None = None,
     warp: Warp | None = None,
+    guessing: bool = False,
 ) -> Solver:
     """The exact solver fitted to the samples' observations, and to the `gap_free` field they were drawn from. Both are
-    already under the `warp`."""
+    already under the `warp`. With `guessing`, the sea's climate may give a first guess."""
     parts = [
         (sample, _in_order(sample.points)) for sample in samples if sample.points is not None and len(sample.points)
     ]
@@ -56,12 +58,14 @@ def stationary_solver(
         raise ValueError(
             "There are no observations to fit to. Give obs= with finite values on the grid and in its period."
         )
+    geometry = samples[0].geometry
+    unit = float(np.sqrt(np.median(geometry.dy) * np.median(geometry.dx)))
+    floor = _floor([points for _, points in parts])
+    climate, parts = without_guess(parts, unit) if guessing else (0.0, parts)
     joined = Points.join([points for _, points in parts])
     spread = np.sqrt(np.mean([np.var(points.value) for _, points in parts]))
     # A constant field has no scale of its own, and gets one too small to show.
     scale = float(max(spread, 1e-9 * np.abs(joined.value).max()) or 1e-9)
-    lowest = joined.value.min()
-    floor = float(lowest) if spread > 0 and len(joined) > 100 and np.mean(joined.value == lowest) > ON_FLOOR else None
     effort *= float(np.clip(np.sqrt(len(joined) / FULL_EFFORT), 0.3, 1))
     joined = replace(joined, value=joined.value / scale, error=joined.error / scale)
     stops = np.cumsum([len(points) for _, points in parts])
@@ -69,8 +73,6 @@ def stationary_solver(
         replace(sample, points=joined[stop - len(points) : stop])
         for (sample, points), stop in zip(parts, stops, strict=True)
     ]
-    geometry = samples[0].geometry
-    unit = float(np.sqrt(np.median(geometry.dy) * np.median(geometry.dx)))
     moments = Moments.of(gap_free, unit, scale, warp, rng, like) if gap_free else None
     flows = options.network != "paper" and floor is None
     fit = fit_stationary(scaled, unit, options.families(), rng, like, budget.tick, effort, moments, flows)
@@ -87,7 +89,13 @@ def stationary_solver(
     pooled = float(np.sqrt(np.mean(each**2 * growth)))
     step = float(geometry.step)
     solver = Solver(fit.prior, unit, step, scale, noise, pooled, fit.error, fit.gap, fit.spread, floor, fit.passes)
-    return replace(solver, lasting=fit.offsets**2 / (1 + fit.offsets**2))
+    return replace(solver, lasting=fit.offsets**2 / (1 + fit.offsets**2), climate=climate)
+
+
+def _floor(parts: list[Points]) -> float | None:
+    values = np.concatenate([points.value for points in parts])
+    varies, lowest = any(np.var(points.value) for points in parts), values.min()
+    return float(lowest) if varies and len(values) > 100 and np.mean(values == lowest) > ON_FLOOR else None
 
 
 def _in_order(points: Points) -> Points:
@@ -117,21 +125,21 @@ def _pseudo_noise(samples: list[Sample]) -> dict[str, float]:
 def fit_solver(samples: list[Sample], options: FitOptions, departures: bool = False) -> tuple[Solver, Report]:
     """Fit to the samples' observations, or, where they hold the truth, to pseudo-observations of it.
 
-    `departures` from a background are no amounts, and are never warped.
+    `departures` from a background are no amounts, and are never warped. Nor do they get a first guess.
     """
     chosen = None if departures or options.network == "paper" else choose_warp(samples)
     if chosen is None:
-        solver, report = _fit(samples, options, None)
+        solver, report = _fit(samples, options, None, not departures and samples[0].truth is None)
     else:
         warp, floor = chosen
-        solver, report = _fit([warped(sample, warp) for sample in samples], options, warp)
+        solver, report = _fit([warped(sample, warp) for sample in samples], options, warp, False)
         solver = replace(solver, floor=floor)
     if not report.supervised:
         solver = replace(solver, spread=solver.spread * oversight(samples, search_scales(solver.prior)[1]))
     return replace(solver, period=max(sample.window.shape[0] for sample in samples)), report
 
 
-def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None) -> tuple[Solver, Report]:
+def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None, guessing: bool) -> tuple[Solver, Report]:
     like, rng = prototype(options.device), np.random.default_rng(options.seed)
     supervised = samples[0].truth is not None
     if options.network == "paper" and not supervised:
@@ -146,7 +154,7 @@ def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None) -> tuple
             solver = Solver.from_settings(saved["solver"], {})
         else:
             gap_free = samples if supervised else None
-            solver = stationary_solver(observed, options, rng, like, budget, gap_free=gap_free, warp=warp)
+            solver = stationary_solver(observed, options, rng, like, budget, 1.0, gap_free, warp, guessing)
             solver = replace(solver, warp=warp, floor=None if warp else solver.floor)
             saving.write({"solver": solver.settings()})
         count = sum(len(sample.points or ()) for sample in observed)

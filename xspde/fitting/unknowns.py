@@ -40,6 +40,11 @@ USUAL_SHAPE, STREAM_SHAPE = 0.5, 0.2
 DRAWN_OUT, STREAM_WIDTH = 0.2, 1.4
 
 
+def is_ashore(contrast: Floats) -> bool:
+    """Whether observations with these values of the covariate "coast" are of a field that covers land."""
+    return bool(np.mean(contrast > 0.3) > ASHORE)
+
+
 @dataclass(frozen=True)
 class Family:
     """The discrete choices of the main component."""
@@ -83,7 +88,7 @@ class Limits:
             return np.concatenate([covariate_at(name, geometry, position, unit) for geometry, position in some])
 
         contrast = felt("coast")
-        ashore = np.mean(contrast > 0.3) > ASHORE
+        ashore = is_ashore(contrast)
         coast, height = bool(ashore and contrast.std() > VARIED), bool(ashore and felt("height").std() > HILLY)
         cells = sum(math.prod(sample.window.shape) for sample in samples)
         passes, sites = any(map(has_passes, points)), any(at_sites(p).any() for p in points)

@@ -1,7 +1,8 @@
-"""Where the Earth's land is, how high, and how shallow its seas are, for fields that follow one of these.
+"""Where the Earth's land is, how high, and how shallow and warm its seas are, for fields that follow one of these.
 
 The maps have cells of an eighth of a degree, from the South Pole and from 180° W. The share of land is from NOAA's
-GLOBE elevation model. The root of the height in metres, and the shelves, are from NOAA's ETOPO5.
+GLOBE elevation model. The root of the height in metres, and the shelves, are from NOAA's ETOPO5. The sea's mean
+temperature has cells of one degree, and is from NOAA's Levitus and COADS climatologies.
 """
 
 import math
@@ -12,12 +13,15 @@ from pathlib import Path
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter1d, map_coordinates
+from scipy.ndimage import gaussian_filter1d, map_coordinates, zoom
 
 from xspde.problem import Floats, Geometry
 
 ATLAS, LEVELS = Path(__file__).with_name("continents.npz"), 15
 HEIGHTS, SHELF_LEVELS = ATLAS.with_name("heights.npz"), 40
+CLIMATE, CLIMATE_LEVELS = ATLAS.with_name("climate.npz"), 100
+# Splines refine that map this many times, or its cells would leave kinks in a fine grid.
+REFINED = 4
 # "coast" runs from -1 on the open sea to 1 inland, "height" is the ground's in kilometres, and "shelf" falls from 1 at
 # the shore to 0 over the abyss.
 COVARIATES = "coast", "height", "shelf"
@@ -27,7 +31,10 @@ CARRIED, AVERAGED = 20e3, 0.4
 
 
 def _shipped(name: str) -> NDArray[np.float32]:
-    with np.load(ATLAS if name == "coast" else HEIGHTS) as file:
+    with np.load({"coast": ATLAS, "climate": CLIMATE}.get(name, HEIGHTS)) as file:
+        if name == "climate":
+            degrees = file["temperature"] / np.float32(CLIMATE_LEVELS)
+            return np.asarray(zoom(degrees, REFINED, mode="grid-wrap", grid_mode=True))
         if name == "coast":
             return np.asarray(file["land"] / np.float32(LEVELS / 2) - 1)
         if name == "height":
@@ -47,7 +54,7 @@ def _blurred(name: str, unit: float) -> Floats:
 
 
 def covariate(name: str, geometry: Geometry, cells: tuple[NDArray, ...], unit: float) -> Floats:
-    """One of the COVARIATES at these cells of about `unit` metres. It is 0 off the globe."""
+    """One of the COVARIATES, or the "climate" in °C, at these cells of about `unit` metres. It is 0 off the globe."""
     if geometry.latitude is None or geometry.longitude is None:
         return np.zeros(np.broadcast(*cells).shape)
     image = _blurred(name, unit)

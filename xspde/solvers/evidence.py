@@ -8,10 +8,12 @@ import scipy.sparse
 from numpy.typing import NDArray
 from scipy.ndimage import label as label_basins
 
+from xspde.prior.continents import covariate
 from xspde.prior.lattice import sea_corners
 from xspde.prior.noise import label_of, normal_for
 from xspde.problem import Floats, Geometry, Window
 from xspde.solvers.arms import arm_levels
+from xspde.solvers.climate import CELL, first_guess
 from xspde.solvers.enclosed import cut_off
 from xspde.solvers.levels import LENDERS, levels, seasons
 
@@ -43,8 +45,10 @@ class Shared:
 
 @dataclass(frozen=True)
 class Evidence:
-    """`value` is the departure from `level` (y, x), the mean of each `basin` in `box`, which holds the window and all
-    the points. `label` stands for each point's place in the whole grid. `variance` is that of the white errors.
+    """`value` is the departure from `level` (y, x), any first guess and the mean of each `basin` in `box`, which holds
+    the window and all the points. `label` stands for each point's place in the whole grid. `variance` is that of the
+    white errors.
+
     `enclosed` (y, x) labels the water that has a lent level, and that no observation reaches, and `seasons`
     (steps, labels) is how that level changes. `observed` (y, x) is true in the basins that hold a point, and `lag`
     (y, x) is how deep in an arm with no point each cell lies."""
@@ -68,6 +72,10 @@ class Evidence:
     def level_on(self, window: Window) -> Floats:
         return self.level[self.cells(window)]
 
+    def level_at(self, geometry: Geometry, position: Floats) -> Floats:
+        sea = geometry.sea[geometry.cells(self.box.start[1:], self.box.stop[1:])]
+        return _read(self.level, sea, position[:, 1:] - self.box.start[1:])
+
     def enclosed_on(self, window: Window) -> NDArray[np.integer]:
         return self.enclosed[self.cells(window)]
 
@@ -90,6 +98,11 @@ class Evidence:
         return sum((part.matrix @ white(part.label, 0) for part in self.shared), errors)
 
 
+def _read(image: Floats, sea: NDArray[np.bool_], place: Floats) -> Floats:
+    cells, weights = sea_corners(sea, place)
+    return np.asarray((image.ravel()[cells] * weights).sum(1))
+
+
 def gather(
     geometry: Geometry,
     window: Window,
@@ -98,8 +111,10 @@ def gather(
     variance: Floats,
     factor: int,
     shared: Sequence[Shared] = (),
+    climate: float = 0.0,
 ) -> Evidence:
-    """`value` counts from the level of a patch without observations. `variance` is that of the white errors."""
+    """`value` counts from the level of a patch without observations. `variance` is that of the white errors, and
+    `climate` is the share of the first guess."""
     start = np.floor(np.vstack([position, [window.start]]).min(0)).astype(int)
     stop = np.ceil(np.vstack([position + 1, [window.stop]]).max(0)).astype(int)
     stop[1:] = np.maximum(stop[1:], start[1:] + 2)
@@ -128,9 +143,14 @@ def gather(
     cell, place = cell[first], place[first]
     if geometry.periodic:
         place[:, 2] = place[:, 2] * width % geometry.shape[1] // width
-    level, under = levels(basin, cell, centres[:, 1:] - start[1:], value)
-    rise, lag = arm_levels(basin, sea, cell, centres[:, 1:] - start[1:], value)
-    level += rise
+    within, guess = centres[:, 1:] - start[1:], np.zeros(sea.shape)
+    if climate:
+        kelvins = covariate("climate", geometry, covered, CELL)
+        guess = climate * first_guess(_read(kelvins, sea, within), value)(kelvins)
+        value = value - _read(guess, sea, within)
+    level, under = levels(basin, cell, within, value)
+    rise, lag = arm_levels(basin, sea, cell, within, value)
+    level += rise + guess
     observed = np.isin(basin, basin.ravel()[cell])
     enclosed = cut_off(geometry, box, observed) if len(value) >= LENDERS[0] else np.zeros_like(basin)
     lent = seasons(enclosed, box.shape[0], cell, centres - start, value)

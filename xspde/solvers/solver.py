@@ -51,8 +51,8 @@ class Solver:
     calibrates the members, with `activity` from place to place. `floor` is a value that the field never falls below,
     as ice cover has. With a `warp`, all of this is of the warped field. `passes` is the part of the tracks' noise that
     neighbours share, and `lasting` is the share of the stations' error variance that is an offset at each site.
-    The backgrounds were fitted as steady over a `period` of that many steps. Without `weights` the solver is the
-    exact one.
+    The backgrounds were fitted as steady over a `period` of that many steps. `climate` is the share of the first guess
+    from the sea's mean temperature. Without `weights` the solver is the exact one.
     """
 
     prior: Stationary
@@ -73,6 +73,7 @@ class Solver:
     warp: Warp | None = None
     lasting: float = 0.0
     period: int = 0
+    climate: float = 0.0
 
     def settings(self) -> dict[str, Any]:
         """All but the weights, in types that JSON holds."""
@@ -157,7 +158,8 @@ class Solver:
         values = (points.value.astype(float) - level) / self.scale
         variance, shared = self._errors(geometry, points)
         factor = min(component.factor for component in prior.components)
-        evidence = gather(geometry, window, points.position.astype(float), values, variance, factor, shared)
+        position = points.position.astype(float)
+        evidence = gather(geometry, window, position, values, variance, factor, shared, self.climate)
         return System(prior, geometry, window, evidence, self.unit, like)
 
     def _loaded(self, network: AnyNetwork, like: Tensor) -> AnyNetwork:
