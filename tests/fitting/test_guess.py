@@ -13,6 +13,7 @@ from xspde.fitting.guess import EVIDENCE, SHARE, evidence, without_guess
 from xspde.prior.continents import covariate, covariate_at
 from xspde.problem import Geometry, Points, Sample, Window
 from xspde.solvers.climate import CELL, first_guess
+from xspde.solvers.posterior import GUESS_DOUBT
 
 STEPS, SIZE = 12, 32
 WINDOW = Window((0, 0, 0), (STEPS, SIZE, SIZE))
@@ -103,6 +104,18 @@ def test_a_sea_cut_off_from_all_stations_gets_the_climate_there():
     points = points[points.position[:, 2] < 24]
     mapped = solver_of(MAIN, climate=1.0).condition(replace(PACIFIC, sea=sea), WINDOW, points, 0.0).mean()
     assert abs(mapped - 3 * CLIMATE)[:, sea].max() < 0.1 * CLIMATE.std()
+
+
+@pytest.mark.parametrize("window", [WINDOW, Window((2, 8, 16), (6, 32, 32))])
+def test_each_member_has_its_own_share_of_what_the_guess_adds(window):
+    points = stations(3 * CLIMATE, 200)
+    points = points[points.position[:, 1] < 16]
+    guessed, plain = (solver_of(climate=c, error=0.01).condition(PACIFIC, window, points, 0.0) for c in (SHARE, 0))
+    added = (guessed.mean() - plain.mean()).ravel()
+    extra = (guessed.members(range(96)) - plain.members(range(96))).reshape(96, -1)
+    shares = extra @ added / (added @ added)
+    assert rms(extra - np.outer(shares, added)) < 0.01 * rms(added)
+    assert (shares.mean(), shares.std()) == pytest.approx((1, GUESS_DOUBT), abs=0.15)
 
 
 def test_a_model_with_a_guess_adds_no_climate_to_other_values():

@@ -15,7 +15,7 @@ from xspde.problem import Floats, Geometry, Window
 from xspde.solvers.arms import arm_levels
 from xspde.solvers.climate import CELL, first_guess
 from xspde.solvers.enclosed import cut_off
-from xspde.solvers.levels import LENDERS, levels, seasons
+from xspde.solvers.levels import LENDERS, Labels, levels, seasons
 
 # Observations this close in time, as a share of a step, and in one lattice cell act as one at their centre.
 TIME_BIN = 0.25
@@ -44,6 +44,14 @@ class Shared:
 
 
 @dataclass(frozen=True)
+class Guess:
+    """The first guess as if it were the field: its departure from its own level as an `image`, and at the points."""
+
+    image: Floats
+    value: Floats
+
+
+@dataclass(frozen=True)
 class Evidence:
     """`value` is the departure from `level` (y, x), any first guess and the mean of each `basin` in `box`, which holds
     the window and all the points. `label` stands for each point's place in the whole grid. `variance` is that of the
@@ -65,6 +73,7 @@ class Evidence:
     seasons: Floats
     observed: NDArray[np.bool_]
     lag: Floats
+    guess: Guess | None
 
     def cells(self, window: Window) -> tuple[slice, ...]:
         return tuple(slice(window.start[i] - self.box.start[i], window.stop[i] - self.box.start[i]) for i in (1, 2))
@@ -101,6 +110,15 @@ class Evidence:
 def _read(image: Floats, sea: NDArray[np.bool_], place: Floats) -> Floats:
     cells, weights = sea_corners(sea, place)
     return np.asarray((image.ravel()[cells] * weights).sum(1))
+
+
+def _levelled(
+    basin: Labels, sea: NDArray[np.bool_], cell: Labels, place: Floats, value: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The values' level as an image with its arms, the level under each of them, and the arms' lag."""
+    level, under = levels(basin, cell, place, value)
+    rise, lag = arm_levels(basin, sea, cell, place, value)
+    return level + rise, under, lag
 
 
 def gather(
@@ -143,16 +161,19 @@ def gather(
     cell, place = cell[first], place[first]
     if geometry.periodic:
         place[:, 2] = place[:, 2] * width % geometry.shape[1] // width
-    within, guess = centres[:, 1:] - start[1:], np.zeros(sea.shape)
+    within = centres[:, 1:] - start[1:]
+    taken, guess = np.zeros(sea.shape), None
     if climate:
         kelvins = covariate("climate", geometry, covered, CELL)
-        guess = climate * first_guess(_read(kelvins, sea, within), value)(kelvins)
-        value = value - _read(guess, sea, within)
-    level, under = levels(basin, cell, within, value)
-    rise, lag = arm_levels(basin, sea, cell, within, value)
-    level += rise + guess
+        taken = climate * first_guess(_read(kelvins, sea, within), value)(kelvins)
+        seen = _read(taken, sea, within)
+        level, under, _ = _levelled(basin, sea, cell, within, seen)
+        value, guess = value - seen, Guess(taken - level, seen - under)
+    level, under, lag = _levelled(basin, sea, cell, within, value)
+    level += taken
     observed = np.isin(basin, basin.ravel()[cell])
     enclosed = cut_off(geometry, box, observed) if len(value) >= LENDERS[0] else np.zeros_like(basin)
     lent = seasons(enclosed, box.shape[0], cell, centres - start, value)
     value, label = value - under, label_of(place)
-    return Evidence(centres, value, 1 / precision, box, basin, level, label, shared, enclosed, lent, observed, lag)
+    parts = basin, level, label, shared, enclosed, lent, observed, lag, guess
+    return Evidence(centres, value, 1 / precision, box, *parts)

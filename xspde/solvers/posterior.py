@@ -9,6 +9,7 @@ from torch import Tensor
 from xspde.once import once
 from xspde.prior.advection import displacement
 from xspde.prior.compiled import GROUP
+from xspde.prior.noise import normal_for
 from xspde.problem import PARAMETER_FIELDS, Floats, Window
 from xspde.solvers.activity import Activity, Energies
 from xspde.solvers.device import computing
@@ -24,6 +25,9 @@ ERROR_MEMBERS, ERROR_BLUR = 32, 0.7
 ERROR_SEED = 2**31 - 1
 # The draws that the activity is measured against are the same for every ensemble.
 ACTIVITY_SEED = ERROR_SEED - 1
+# The members' shares of a first guess differ by this much of the map's. Withheld stations cannot show that, since it
+# matters far from them. On 27 sets of SST at stations, it took the spread from 0.94 of the error to 1.00.
+GUESS_DOUBT, GUESS_SALT = 0.67, 1
 
 
 @dataclass(frozen=True)
@@ -92,10 +96,23 @@ class Posterior:
     def mean(self) -> Floats:
         return self._in_units(self._map()[0])
 
+    @once
+    def _guessed(self) -> Tensor | None:
+        """What a first guess adds to the map: the part of it that a map of its own values would miss."""
+        system, guess = self.system, self.system.evidence.guess
+        if guess is None:
+            return None
+        image, value = map(system.main.lattice.tensor, (guess.image[system.evidence.cells(self.window)], guess.value))
+        return image - held_map(system, system.solution(value[:, None], self.tolerance)[1], self.window)
+
     def _departures(self, group: int, seed: int, stream: int) -> Tensor:
         width = self._width
         departures = self._conditioned(*self.system.randomness(seed, _keys(group, stream)))
-        return self.system.on_window(departures, self.window).mul_(width)
+        fields = self.system.on_window(departures, self.window).mul_(width)
+        if self._guessed is None:
+            return fields
+        doubts = [normal_for(np.zeros(1, np.uint64), seed, (*key, GUESS_SALT)) for key in _keys(group, stream)]
+        return fields.addcmul_(fields.new_tensor(np.stack(doubts))[..., None, None], self._guessed, value=GUESS_DOUBT)
 
     def _conditioned(self, noise: list[Tensor], errors: Tensor) -> list[Tensor]:
         return self.system.departures(noise, errors, MEMBER_TOLERANCE * self.tolerance)
