@@ -107,7 +107,7 @@ class Model:
             "xspde_order": np.int32(main.order),
             "xspde_flow": main.flow or "none",
             "xspde_power": self.solver.warp.power if self.solver.warp else 1.0,
-            "xspde_climate_kept": self.solver.climate,
+            "xspde_climate_kept": self.solver.guess.share if self.solver.guess else 0.0,
             "xspde_noise": self.noise,
             "xspde_held_out_error": self.report.held_out_error,
             "xspde_correction_kept": neural * float(trust.state),
@@ -140,8 +140,9 @@ class Model:
             rows["prior"] += f", for a stream function whose flow along {flow} is the field"
         if self.solver.warp:
             rows["prior"] += f", of the values to the power {self.solver.warp.power:g}"
-        if self.solver.climate:
-            rows["first guess"] = f"{self.solver.climate:g} of the values' regression on the sea's mean temperature"
+        if guess := self.solver.guess:
+            change = guess.share * guess.slope * self.solver.scale
+            rows["first guess"] = f"{change:.3g}{units} for each kelvin of the sea's mean temperature"
         for name in parameters.component.values:
             part = parameters.sel(component=name)
             time = float(part.correlation_time)

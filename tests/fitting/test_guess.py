@@ -12,7 +12,7 @@ from xspde import tutorial
 from xspde.fitting.guess import EVIDENCE, SHARE, evidence, without_guess
 from xspde.prior.continents import covariate, covariate_at
 from xspde.problem import Geometry, Points, Sample, Window
-from xspde.solvers.climate import CELL, first_guess
+from xspde.solvers.climate import CELL, FirstGuess
 from xspde.solvers.posterior import GUESS_DOUBT
 
 STEPS, SIZE = 12, 32
@@ -86,23 +86,25 @@ def test_too_little_gives_no_evidence(points):
 def test_only_sparse_observations_at_sea_get_a_guess(geometry, count, share):
     points = stations(covariate("climate", geometry, CELLS, CELL) + 0.1 * relief(0), count)
     found, [(_, rest)] = without_guess([(Sample(geometry, WINDOW, points), points)], 1e5)
-    assert found == share
+    assert found == (FirstGuess(share, pytest.approx(1, abs=0.05)) if share else None)
     assert rest.value.std() == pytest.approx((1 - share) * points.value.std(), rel=0.2)
 
 
 @pytest.mark.parametrize("count", [199, 200, 500, 3000])
 def test_no_value_weighs_more_than_a_hundredth_in_the_guess(count):
     climate = np.random.default_rng(count).standard_t(3, count)
-    weights = [first_guess(climate, value)(np.linspace(-30, 30, 61)) for value in np.eye(count)]
+    weights = [FirstGuess(1.0, 0.0)(np.linspace(-30, 30, 61), climate, value) for value in np.eye(count)]
     assert np.abs(weights).max() <= 0.01
 
 
-def test_a_sea_cut_off_from_all_stations_gets_the_climate_there():
+@pytest.mark.parametrize(("steps", "slope"), [(STEPS, 3.0), (STEPS, 1.0), (1, 3.0)], ids=["same", "other", "one step"])
+def test_a_sea_cut_off_from_all_stations_gets_the_climate_there(steps, slope):
     sea = np.ones((SIZE, SIZE), bool)
     sea[:, 24] = False
     points = stations(3 * CLIMATE, 200)
-    points = points[points.position[:, 2] < 24]
-    mapped = solver_of(MAIN, climate=1.0).condition(replace(PACIFIC, sea=sea), WINDOW, points, 0.0).mean()
+    points = points[(points.position[:, 2] < 24) & (points.position[:, 0] < steps)]
+    solver = solver_of(MAIN, guess=FirstGuess(1.0, slope))
+    mapped = solver.condition(replace(PACIFIC, sea=sea), WINDOW, points, points.value.mean()).mean()
     assert abs(mapped - 3 * CLIMATE)[:, sea].max() < 0.1 * CLIMATE.std()
 
 
@@ -110,7 +112,8 @@ def test_a_sea_cut_off_from_all_stations_gets_the_climate_there():
 def test_each_member_has_its_own_share_of_what_the_guess_adds(window):
     points = stations(3 * CLIMATE, 200)
     points = points[points.position[:, 1] < 16]
-    guessed, plain = (solver_of(climate=c, error=0.01).condition(PACIFIC, window, points, 0.0) for c in (SHARE, 0))
+    solvers = (solver_of(guess=guess, error=0.01) for guess in (FirstGuess(SHARE, 3.0), None))
+    guessed, plain = (solver.condition(PACIFIC, window, points, 0.0) for solver in solvers)
     added = (guessed.mean() - plain.mean()).ravel()
     extra = (guessed.members(range(96)) - plain.members(range(96))).reshape(96, -1)
     shares = extra @ added / (added @ added)
@@ -118,9 +121,15 @@ def test_each_member_has_its_own_share_of_what_the_guess_adds(window):
     assert (shares.mean(), shares.std()) == pytest.approx((1, GUESS_DOUBT), abs=0.15)
 
 
-def test_a_model_with_a_guess_adds_no_climate_to_other_values():
-    points = stations(0 * CLIMATE + 5)
-    np.testing.assert_allclose(solver_of(climate=SHARE).condition(PACIFIC, WINDOW, points, 5.0).mean(), 5, atol=1e-6)
+def test_a_model_with_a_guess_adds_next_to_no_climate_to_anomalies():
+    posterior = solver_of(guess=FirstGuess(SHARE, 1.0)).condition(PACIFIC, WINDOW, stations(0 * CLIMATE), 0.0)
+    assert abs(posterior.mean()).max() < 0.02 * CLIMATE.std()
+
+
+def test_a_patch_with_no_observations_has_the_fitted_slope():
+    posterior = solver_of(guess=FirstGuess(0.5, 4.0)).condition(PACIFIC, WINDOW, stations(CLIMATE)[:0], 7.0)
+    np.testing.assert_allclose(posterior.mean()[0], 7 + 2 * (CLIMATE - CLIMATE.mean()), atol=1e-4)
+    assert np.isfinite(posterior.standard_error()).all()
 
 
 def test_a_few_stations_map_the_fronts_between_them(tmp_path):
@@ -133,3 +142,5 @@ def test_a_few_stations_map_the_fronts_between_them(tmp_path):
     plain = truth.spde.interpolate(obs, model=truth.spde.fit(obs, method="exact", order=1, background=0), background=0)
     assert [each.attrs["xspde_climate_kept"] for each in (guessed, plain)] == [SHARE, 0]
     assert rms(guessed - truth) < 0.6 * rms(plain - truth)
+    day = truth[:1].spde.interpolate(obs.isel(time=[0]), model=xspde.load(tmp_path / "sst.model"))
+    assert rms(day - truth[:1]) < 0.6 * rms(plain - truth)

@@ -11,7 +11,7 @@ from xspde.fitting.stations import few_stations
 from xspde.fitting.unknowns import is_ashore
 from xspde.prior.continents import covariate_at
 from xspde.problem import Floats, Points, Sample
-from xspde.solvers.climate import CELL, first_guess
+from xspde.solvers.climate import CELL, FirstGuess
 from xspde.solvers.levels import LENDERS
 
 # The values are averaged in about the first number of blocks, of which the second must hold some.
@@ -21,6 +21,8 @@ BLOCKS, FEWEST = 200, 20
 EVIDENCE = 5.0
 # This share of the guess is used, as the climate's fronts are not quite the field's. A fitted share did no better.
 SHARE = 0.75
+
+Parts = list[tuple[Sample, Points]]
 
 
 def _means(key: np.ndarray, columns: Floats) -> tuple[Floats, np.ndarray]:
@@ -50,23 +52,23 @@ def evidence(points: Points, climate: Floats) -> float:
     return float(sense * joint * np.sqrt(len(seen) / left)) if left > 0 else 0.0
 
 
-def without_guess(parts: list[tuple[Sample, Points]], unit: float) -> tuple[float, list[tuple[Sample, Points]]]:
-    """The share of the first guess that these points bear out, and the points with that much taken off.
+def _at(name: str, parts: Parts, unit: float) -> list[Floats]:
+    return [covariate_at(name, sample.geometry, points.position, unit) for sample, points in parts]
+
+
+def without_guess(parts: Parts, unit: float) -> tuple[FirstGuess | None, Parts]:
+    """The first guess that these points bear out, in their units, and the points with it taken off.
 
     Plenty of observations show their own mean map, and over land the climate's map means nothing.
     """
-    samples = [sample for sample, _ in parts]
-    sparse = sum(len(points) for _, points in parts) < FEW_VALUES or few_stations(samples)
+    samples, points = [sample for sample, _ in parts], [own for _, own in parts]
+    sparse = sum(map(len, points)) < FEW_VALUES or few_stations(samples)
     if not sparse or is_ashore(np.concatenate(_at("coast", parts, unit))):
-        return 0.0, parts
-    found = list(zip(parts, _at("climate", parts, CELL), strict=True))
-    if np.median([evidence(points, climate) for (_, points), climate in found]) < EVIDENCE:
-        return 0.0, parts
-    return SHARE, [
-        (sample, replace(points, value=points.value - SHARE * first_guess(climate, points.value)(climate)))
-        for (sample, points), climate in found
-    ]
-
-
-def _at(name: str, parts: list[tuple[Sample, Points]], unit: float) -> list[Floats]:
-    return [covariate_at(name, sample.geometry, points.position, unit) for sample, points in parts]
+        return None, parts
+    pairs = list(zip(points, _at("climate", parts, CELL), strict=True))
+    if np.median([evidence(*pair) for pair in pairs]) < EVIDENCE:
+        return None, parts
+    together = np.sum([np.cov(seen, own.value, bias=True) * len(own) for own, seen in pairs], 0)
+    guess = FirstGuess(SHARE, float(together[0, 1] / together[0, 0]))
+    rests = (replace(own, value=own.value - guess(seen, seen, own.value)) for own, seen in pairs)
+    return guess, list(zip(samples, rests, strict=True))

@@ -61,7 +61,7 @@ def stationary_solver(
     geometry = samples[0].geometry
     unit = float(np.sqrt(np.median(geometry.dy) * np.median(geometry.dx)))
     floor = _floor([points for _, points in parts])
-    climate, parts = without_guess(parts, unit) if guessing else (0.0, parts)
+    guess, parts = without_guess(parts, unit) if guessing else (None, parts)
     joined = Points.join([points for _, points in parts])
     spread = np.sqrt(np.mean([np.var(points.value) for _, points in parts]))
     # A constant field has no scale of its own, and gets one too small to show.
@@ -89,7 +89,8 @@ def stationary_solver(
     pooled = float(np.sqrt(np.mean(each**2 * growth)))
     step = float(geometry.step)
     solver = Solver(fit.prior, unit, step, scale, noise, pooled, fit.error, fit.gap, fit.spread, floor, fit.passes)
-    return replace(solver, lasting=fit.offsets**2 / (1 + fit.offsets**2), climate=climate)
+    guess = guess and replace(guess, slope=guess.slope / scale)
+    return replace(solver, lasting=fit.offsets**2 / (1 + fit.offsets**2), guess=guess)
 
 
 def _floor(parts: list[Points]) -> float | None:

@@ -4,27 +4,35 @@ A few stations miss the fronts, the upwelling and the cold seas that lie between
 through the values against the shipped map, so it needs neither the field's name nor its units.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from xspde.problem import Floats
 from xspde.solvers.levels import LENDERS, Plane
 
-# The line flattens where the map varies by less than this many kelvins among the values.
+# A patch's values hardly correct the fitted slope where the map varies by less than this many kelvins among them.
 FAINT = 0.15
 # The map is smooth already, so every grid reads it as cells of this many metres do.
 CELL = 5e4
 
 
-def first_guess(climate: Floats, value: Floats) -> Callable[[Floats], Floats]:
-    """How far the field is above its mean at any mean temperature, going by values at those of `climate`. As in any
-    `Plane`, no value weighs enough to reach across land."""
-    if len(value) < LENDERS[0]:
-        return np.zeros_like
+@dataclass(frozen=True)
+class FirstGuess:
+    """A `share` of the line is used. `slope` is the fitted field's change over a kelvin."""
 
-    def place(kelvins: Floats) -> Floats:
-        return np.outer(kelvins, [1 / FAINT, 0])
+    share: float
+    slope: float
 
-    line = Plane.through(place(climate), value - value.mean())
-    return lambda kelvins: line(place(kelvins)).reshape(kelvins.shape)
+    def __call__(self, kelvins: Floats, seen: Floats, value: Floats) -> Floats:
+        """How far the guess is above its mean at these `kelvins` of the map, given values where the map is `seen`.
+
+        Enough of them correct the slope, so that the model serves other depths and anomalies too. As in any `Plane`,
+        no value weighs enough to reach across land.
+        """
+        line = self.slope * (kelvins - (seen if len(seen) else kelvins).mean())
+        if len(value) >= LENDERS[0]:
+            rest = value - self.slope * seen
+            plane = Plane.through(np.outer(seen, [1 / FAINT, 0]), rest - rest.mean())
+            line += plane(np.outer(kelvins, [1 / FAINT, 0])).reshape(kelvins.shape)
+        return np.asarray(self.share * line)

@@ -13,7 +13,7 @@ from xspde.prior.lattice import sea_corners
 from xspde.prior.noise import label_of, normal_for
 from xspde.problem import Floats, Geometry, Window
 from xspde.solvers.arms import arm_levels
-from xspde.solvers.climate import CELL, first_guess
+from xspde.solvers.climate import CELL, FirstGuess
 from xspde.solvers.enclosed import cut_off
 from xspde.solvers.levels import LENDERS, Labels, levels, seasons
 
@@ -129,10 +129,9 @@ def gather(
     variance: Floats,
     factor: int,
     shared: Sequence[Shared] = (),
-    climate: float = 0.0,
+    first_guess: FirstGuess | None = None,
 ) -> Evidence:
-    """`value` counts from the level of a patch without observations. `variance` is that of the white errors, and
-    `climate` is the share of the first guess."""
+    """`value` counts from the level of a patch without observations. `variance` is that of the white errors."""
     start = np.floor(np.vstack([position, [window.start]]).min(0)).astype(int)
     stop = np.ceil(np.vstack([position + 1, [window.stop]]).max(0)).astype(int)
     stop[1:] = np.maximum(stop[1:], start[1:] + 2)
@@ -163,9 +162,9 @@ def gather(
         place[:, 2] = place[:, 2] * width % geometry.shape[1] // width
     within = centres[:, 1:] - start[1:]
     taken, guess = np.zeros(sea.shape), None
-    if climate:
+    if first_guess:
         kelvins = covariate("climate", geometry, covered, CELL)
-        taken = climate * first_guess(_read(kelvins, sea, within), value)(kelvins)
+        taken = first_guess(kelvins, _read(kelvins, sea, within), value)
         seen = _read(taken, sea, within)
         level, under, _ = _levelled(basin, sea, cell, within, seen)
         value, guess = value - seen, Guess(taken - level, seen - under)

@@ -26,7 +26,7 @@ ERROR_SEED = 2**31 - 1
 # The draws that the activity is measured against are the same for every ensemble.
 ACTIVITY_SEED = ERROR_SEED - 1
 # The members' shares of a first guess differ by this much of the map's. Withheld stations cannot show that, since it
-# matters far from them. On 27 sets of SST at stations, it took the spread from 0.94 of the error to 1.00.
+# matters far from them. On 27 sets of SST at stations, it widened the spread by 7 %, to about the error.
 GUESS_DOUBT, GUESS_SALT = 0.67, 1
 
 

@@ -20,6 +20,7 @@ from xspde.prior.warp import Warp
 from xspde.problem import Floats, Geometry, Points, Window
 from xspde.solvers import paper
 from xspde.solvers.activity import Activity
+from xspde.solvers.climate import FirstGuess
 from xspde.solvers.device import computing, prototype
 from xspde.solvers.evidence import Shared, gather
 from xspde.solvers.exact import System
@@ -51,8 +52,8 @@ class Solver:
     calibrates the members, with `activity` from place to place. `floor` is a value that the field never falls below,
     as ice cover has. With a `warp`, all of this is of the warped field. `passes` is the part of the tracks' noise that
     neighbours share, and `lasting` is the share of the stations' error variance that is an offset at each site.
-    The backgrounds were fitted as steady over a `period` of that many steps. `climate` is the share of the first guess
-    from the sea's mean temperature. Without `weights` the solver is the exact one.
+    The backgrounds were fitted as steady over a `period` of that many steps. With a `guess`, the prior is of the
+    departures from it. Without `weights` the solver is the exact one.
     """
 
     prior: Stationary
@@ -73,7 +74,7 @@ class Solver:
     warp: Warp | None = None
     lasting: float = 0.0
     period: int = 0
-    climate: float = 0.0
+    guess: FirstGuess | None = None
 
     def settings(self) -> dict[str, Any]:
         """All but the weights, in types that JSON holds."""
@@ -85,10 +86,9 @@ class Solver:
         components = tuple(map(_component, prior["components"]))
         prior = Stationary(components, prior["stretch"], prior["skew"], tuple(prior["drift"]))
         parts: dict[str, Any] = {"prior": prior, "trust": Trust(**settings["trust"]), "weights": dict(weights)}
-        if settings.get("passes"):
-            parts["passes"] = PassNoise(**settings["passes"])
-        if settings.get("warp"):
-            parts["warp"] = Warp(**settings["warp"])
+        for name, kind in {"passes": PassNoise, "warp": Warp, "guess": FirstGuess}.items():
+            if settings.get(name):
+                parts[name] = kind(**settings[name])
         if activity := settings.get("activity"):
             parts["activity"] = Activity(tuple(activity["usual"]), activity["share"])
         return cls(**settings | parts)
@@ -159,7 +159,7 @@ class Solver:
         variance, shared = self._errors(geometry, points)
         factor = min(component.factor for component in prior.components)
         position = points.position.astype(float)
-        evidence = gather(geometry, window, position, values, variance, factor, shared, self.climate)
+        evidence = gather(geometry, window, position, values, variance, factor, shared, self.guess)
         return System(prior, geometry, window, evidence, self.unit, like)
 
     def _loaded(self, network: AnyNetwork, like: Tensor) -> AnyNetwork:
