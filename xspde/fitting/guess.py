@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 
-from xspde.fitting.scarcity import FEW_VALUES
+from xspde.fitting.scarcity import few_values
 from xspde.fitting.stations import few_stations
 from xspde.fitting.unknowns import is_ashore
 from xspde.prior.continents import covariate_at
@@ -62,7 +62,7 @@ def without_guess(parts: Parts, unit: float) -> tuple[FirstGuess | None, Parts]:
     Plenty of observations show their own mean map, and over land the climate's map means nothing.
     """
     samples, points = [sample for sample, _ in parts], [own for _, own in parts]
-    sparse = sum(map(len, points)) < FEW_VALUES or few_stations(samples)
+    sparse = few_values(samples) or few_stations(samples)
     if not sparse or is_ashore(np.concatenate(_at("coast", parts, unit))):
         return None, parts
     pairs = list(zip(points, _at("climate", parts, CELL), strict=True))

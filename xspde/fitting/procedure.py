@@ -130,17 +130,17 @@ def fit_solver(samples: list[Sample], options: FitOptions, departures: bool = Fa
     """
     chosen = None if departures or options.network == "paper" else choose_warp(samples)
     if chosen is None:
-        solver, report = _fit(samples, options, None, not departures and samples[0].truth is None)
+        solver, report = _fit(samples, options, None, departures)
     else:
         warp, floor = chosen
-        solver, report = _fit([warped(sample, warp) for sample in samples], options, warp, False)
+        solver, report = _fit([warped(sample, warp) for sample in samples], options, warp, departures)
         solver = replace(solver, floor=floor)
     if not report.supervised:
         solver = replace(solver, spread=solver.spread * oversight(samples, search_scales(solver.prior)[1]))
     return replace(solver, period=max(sample.window.shape[0] for sample in samples)), report
 
 
-def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None, guessing: bool) -> tuple[Solver, Report]:
+def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None, departures: bool) -> tuple[Solver, Report]:
     like, rng = prototype(options.device), np.random.default_rng(options.seed)
     supervised = samples[0].truth is not None
     if options.network == "paper" and not supervised:
@@ -154,7 +154,7 @@ def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None, guessing
         if saved := saving.read():
             solver = Solver.from_settings(saved["solver"], {})
         else:
-            gap_free = samples if supervised else None
+            gap_free, guessing = samples if supervised else None, not (supervised or departures or warp)
             solver = stationary_solver(observed, options, rng, like, budget, 1.0, gap_free, warp, guessing)
             solver = replace(solver, warp=warp, floor=None if warp else solver.floor)
             saving.write({"solver": solver.settings()})

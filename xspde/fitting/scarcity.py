@@ -28,8 +28,12 @@ def has_tracks(samples: list[Sample]) -> bool:
     return any(on_tracks(sample.points).any() for sample in samples if sample.points)
 
 
+def few_values(samples: list[Sample]) -> bool:
+    return sum(len(sample.points or ()) for sample in samples) < FEW_VALUES
+
+
 def few_tracks(samples: list[Sample]) -> bool:
-    return has_tracks(samples) and sum(len(sample.points or ()) for sample in samples) < FEW_VALUES
+    return has_tracks(samples) and few_values(samples)
 
 
 def reach(samples: list[Sample], scales: tuple[float, float]) -> tuple[float, float]:
