@@ -1,4 +1,4 @@
-"""A first guess for a field that follows the sea's mean temperature, as SST, humidity or oxygen do.
+"""A first guess for a field that follows the sea's mean temperature, as SST does.
 
 A few stations miss the fronts, the upwelling and the cold seas that lie between and beyond them. The guess is a line
 through the values against the shipped map, so it needs neither the field's name nor its units.
