@@ -132,15 +132,30 @@ def test_a_patch_with_no_observations_has_the_fitted_slope():
     assert np.isfinite(posterior.standard_error()).all()
 
 
-def test_a_few_stations_map_the_fronts_between_them(tmp_path):
+@pytest.fixture(scope="module")
+def fitted():
     weather = tutorial.drifting(STEPS, SIZE, velocity=(0, 0))
     truth = (0.15 * weather / weather.std() + CLIMATE).rename("sst")
     truth = truth.assign_coords(lat=PACIFIC.latitude[:, 0], lon=PACIFIC.longitude[0])
     obs = tutorial.stations(truth, count=40, dropout=0, noise=0.02)
-    truth.spde.fit(obs, method="exact", order=1).save(tmp_path / "sst.model")
+    return truth, obs, truth.spde.fit(obs, method="exact", order=1)
+
+
+def test_a_few_stations_map_the_fronts_between_them(fitted, tmp_path):
+    truth, obs, model = fitted
+    model.save(tmp_path / "sst.model")
     guessed = truth.spde.interpolate(obs, model=xspde.load(tmp_path / "sst.model"))
     plain = truth.spde.interpolate(obs, model=truth.spde.fit(obs, method="exact", order=1, background=0), background=0)
     assert [each.attrs["xspde_climate_kept"] for each in (guessed, plain)] == [SHARE, 0]
     assert rms(guessed - truth) < 0.6 * rms(plain - truth)
     day = truth[:1].spde.interpolate(obs.isel(time=[0]), model=xspde.load(tmp_path / "sst.model"))
     assert rms(day - truth[:1]) < 0.6 * rms(plain - truth)
+
+
+@pytest.mark.parametrize("steps", [1, STEPS], ids=["few values", "enough for their own slope"])
+def test_a_background_that_the_fit_lacked_does_not_count_the_climate_twice(fitted, steps):
+    truth, obs, model = fitted
+    climate = truth[0].drop_vars("time").copy(data=CLIMATE)
+    part, seen = truth[:steps], obs.isel(time=slice(steps))
+    with_it, without = (part.spde.interpolate(seen, model=model, background=given) for given in (climate, None))
+    assert rms(with_it - part) < rms(without - part)

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -92,7 +93,11 @@ def plan_for(
             f"The model counts {model.name} as an amount above 0, which departures from a background are not. Leave "
             "background= out, or give it to fit() as well."
         )
-    return Plan(inputs, model.solver, lay_patches(target, model.solver, patch, growing), scale, device)
+    solver = model.solver
+    # A background may hold the climate already, so only the departures' own values can tell their slope on it.
+    if solver.guess and inputs.background is not None:
+        solver = replace(solver, guess=replace(solver.guess, slope=0.0))
+    return Plan(inputs, solver, lay_patches(target, solver, patch, growing), scale, device)
 
 
 def provenance(plan: Plan, model: Model, origin: str) -> dict[str, Any]:
