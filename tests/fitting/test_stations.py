@@ -57,9 +57,22 @@ def test_nothing_is_withheld_once_every_station_is_judged():
     assert (len(kept), len(targets)) == (len(sample.points), 0)
 
 
+@pytest.mark.parametrize("steps", [1, 2, 3, 8, 12, 60])
+def test_stations_are_known_however_short_their_record(steps):
+    sample = network(0, 30, (steps, 20, 20))
+    assert few_stations([sample]) == len(places(sample.points))
+
+
+@pytest.mark.parametrize("steps", [1, 2, 8, 60])
+def test_places_that_change_from_one_time_to_the_next_are_not_stations(steps):
+    position = np.random.default_rng(0).uniform(0, (steps - 0.5, 39, 39), (120, 3))
+    assert not few_stations([sample_of(position, (steps, 40, 40))])
+    position[:, 0] = position[:, 0].round()
+    assert bool(few_stations([sample_of(position, (steps, 40, 40))])) == (steps == 1)
+
+
 def test_tracks_and_cloudy_images_are_not_stations():
     shape, rng = (60, 20, 20), np.random.default_rng(0)
-    assert few_stations([network(0, 30, shape)])
     assert not few_stations([sample_of(patterns.tracks(shape, rng), shape)])
     assert not few_stations([sample_of(patterns.clouds(shape, rng), shape)])
 

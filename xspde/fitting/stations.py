@@ -14,15 +14,19 @@ from xspde.fitting.gaps import WITHHELD, elsewhere
 from xspde.problem import Sample, Window
 
 FEW_PLACES = 500
+# A station has over this many values, or in a short record over half of the times. On 105 sets of one to eight steps,
+# that took 1.3 % off the error, and the count of those a tenth worse than a tuned OI from 31 to 21.
+RETURNS = 10
 # The fewest steps of a turn, and the turns in which every station could be withheld once.
 SHORTEST, TURNS = 12, math.ceil(1 / WITHHELD)
 
 
 def few_stations(samples: list[Sample]) -> int:
     """The number of places, if the observations keep to a few that hold a small share of the grid's cells, or 0."""
-    places = np.concatenate([sample.points.position[:, 1:] for sample in samples if sample.points is not None])
-    count = len(np.unique(places, axis=0))
-    return count if count < min(FEW_PLACES, len(places) / 10, math.prod(samples[0].window.shape[1:]) / 4) else 0
+    position = np.concatenate([sample.points.position for sample in samples if sample.points is not None])
+    count, times = len(np.unique(position[:, 1:], axis=0)), len(np.unique(position[:, 0]))
+    returning = len(position) > count * min(RETURNS, times / 2)
+    return count if returning and count < min(FEW_PLACES, math.prod(samples[0].window.shape[1:]) / 4) else 0
 
 
 def whole(task: Task) -> Task | None:
