@@ -14,6 +14,7 @@ from xspde.fitting.procedure import fit_solver
 from xspde.fitting.unknowns import Limits, Unknowns
 from xspde.prior.stationary import scales
 from xspde.problem import Points
+from xspde.tutorial import patterns
 
 
 def lines(steps, per_cell=1, source="track"):
@@ -24,6 +25,9 @@ def lines(steps, per_cell=1, source="track"):
     return replace(sample_of(position, (steps, 40, 40)), points=points)
 
 
+NETWORK = sample_of(patterns.stations((6, 40, 40), np.random.default_rng(0), count=60), (6, 40, 40))
+
+
 @pytest.mark.parametrize("per_cell", [1, 5])
 def test_looks_count_correlation_lengths_not_observations(per_cell):
     assert scarcity.looks([lines(6, per_cell)], 4.0) == 6 * 10
@@ -31,22 +35,24 @@ def test_looks_count_correlation_lengths_not_observations(per_cell):
 
 
 def test_the_widening_is_bounded_and_fades_with_more_passes():
-    factors = [scarcity.oversight([lines(steps)], 4.0) for steps in (1, 6, 20, 200)]
+    factors = [scarcity.oversight([lines(steps)], 4.0, False) for steps in (2, 6, 20, 200)]
     assert factors == pytest.approx([1.15, 1.15, 1.1, 1.01])
 
 
-@pytest.mark.parametrize("source", ["stations", "grid"])
-def test_stations_and_images_are_not_widened(source):
-    assert scarcity.oversight([lines(6, source=source)], 4.0) == 1
+def test_images_and_warped_stations_are_not_widened():
+    assert scarcity.oversight([lines(6, source="grid")], 4.0, False) == 1
+    assert scarcity.oversight([NETWORK], 4.0, True) == 1
 
 
-def test_a_fit_on_few_passes_has_wider_members_and_the_same_prior(hasty, monkeypatch):
-    sample, options = lines(4), FitOptions(method="exact", order=1)
+@pytest.mark.parametrize(("sample", "factor"), [(lines(4), 1.15), (NETWORK, 1.08)], ids=["passes", "stations"])
+def test_a_fit_on_few_passes_or_stations_has_wider_members_and_the_same_prior(hasty, monkeypatch, sample, factor):
+    options = FitOptions(method="exact", order=1)
     widened, _ = fit_solver([sample], options)
     monkeypatch.setattr(scarcity, "OVERSIGHT", (1.0, 0, 1.0))
+    monkeypatch.setattr(scarcity, "BETWEEN_STATIONS", 1.0)
     plain, _ = fit_solver([sample], options)
     assert widened.prior == plain.prior
-    assert widened.spread == pytest.approx(1.15 * plain.spread)
+    assert widened.spread == pytest.approx(factor * plain.spread)
 
 
 def test_the_neighbours_on_a_few_tracks_include_the_orbits_return():

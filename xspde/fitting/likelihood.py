@@ -60,9 +60,6 @@ DOUBTED_DRIFT, DRIFT_EVIDENCE, MANY_LOOKS = 0.2, 14.0, 2000
 # within the first number of steps must beat a slow one by the second. On two sets of sea level, false ones gained up
 # to 0.011, and had up to a fifth more error.
 FLEETING, FLEETING_MARGIN = 2.0, 0.015
-# Stations tell little of what lies between them. With 35 to 220 of them, drawn from five kinds of gap-free field, the
-# spread had to be wider by this further factor, whatever their number.
-BETWEEN_STATIONS = 1.06
 # Real stations have offsets of 0.2 to 0.8 of the map's error, and white noise of 0.25 to 0.65. Stations made up from a
 # gridded field mostly have under this share of one of them, and offsets would then take a rough background for noise.
 LEAST_OFFSET = 0.18
@@ -258,6 +255,5 @@ def fit_stationary(
         best = polished(best)
     error = max(score(best, held_out)[1], 1e-3)
     spread = float(np.clip(score(best, batch)[2], 0.5, 2)) * flattery(samples, metric[1])
-    spread *= BETWEEN_STATIONS if stations else 1
     shared = passes.PassNoise(*best.pass_noise().tolist()) if best.limits.passes else None
     return StationaryFit(best.frozen(), tuple(best.noise().tolist()), error, gap, spread, shared, best.offsets().item())

@@ -136,7 +136,8 @@ def fit_solver(samples: list[Sample], options: FitOptions, departures: bool = Fa
         solver, report = _fit([warped(sample, warp) for sample in samples], options, warp, departures)
         solver = replace(solver, floor=floor)
     if not report.supervised:
-        solver = replace(solver, spread=solver.spread * oversight(samples, search_scales(solver.prior)[1]))
+        factor = oversight(samples, search_scales(solver.prior)[1], chosen is not None)
+        solver = replace(solver, spread=solver.spread * factor)
     return replace(solver, period=max(sample.window.shape[0] for sample in samples)), report
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from xspde.fitting.gaps import thin
+from xspde.fitting.stations import few_stations
 from xspde.prior.passes import on_tracks
 from xspde.problem import Floats, Sample
 
@@ -11,8 +12,11 @@ from xspde.problem import Floats, Sample
 FLATTERY = 1.04, 85, 1.35
 # A few passes also miss the places that hold most of the error, and so do those withheld from them. On 136 such sets
 # of tracks over eight gap-free fields, the calibrated spread was on average 0.90 of the error, and 0.98 with this
-# further factor. It removes the bias, not the scatter of a sixth between cases. Stations and images did not need it.
+# further factor. It removes the bias, not the scatter of a sixth between cases. Images did not need it.
 OVERSIGHT = 1.0, 20, 1.15
+# So do a few stations, whatever their number. On 152 sets over nine kinds of field, this factor takes out the bias, and
+# leaves a scatter of a seventh. Rain under a warp did not need it.
+BETWEEN_STATIONS = 1.08
 # Under the first number of values on tracks, a neighbourhood is at least the second many steps long for each cell that
 # it is wide. On 29 such sets, that cut the error by 19 and 5 % in two, and moved the others' by under 2 %.
 FEW_VALUES, REVISITING = 8000, 3.0
@@ -56,6 +60,8 @@ def flattery(samples: list[Sample], length: float) -> float:
     return _factor(FLATTERY, looks(samples, length))
 
 
-def oversight(samples: list[Sample], length: float) -> float:
+def oversight(samples: list[Sample], length: float, warped: bool) -> float:
     """The factor on the spread that withheld observations bear out."""
+    if few_stations(samples):
+        return 1.0 if warped else BETWEEN_STATIONS
     return _factor(OVERSIGHT, looks(samples, length)) if has_tracks(samples) else 1.0
