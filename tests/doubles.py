@@ -67,6 +67,7 @@ class BoxSolver:
     """
 
     warp = None
+    guess = None
     log: Path | None = None
     token: str = "box"
 
@@ -132,6 +133,7 @@ class Fatal:
     """A solver that kills the first worker to reach a patch in the middle of the period."""
 
     warp = None
+    guess = None
     solver: object
     flag: Path
     token: str = "fatal"
