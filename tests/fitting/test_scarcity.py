@@ -39,8 +39,16 @@ def test_the_widening_is_bounded_and_fades_with_more_passes():
     assert factors == pytest.approx([1.15, 1.15, 1.1, 1.01])
 
 
-def test_images_and_warped_stations_are_not_widened():
-    assert scarcity.oversight([lines(6, source="grid")], 4.0, False) == 1
+@pytest.mark.parametrize("source", ["stations", "grid"])
+def test_ever_new_places_off_the_tracks_are_not_widened(source):
+    assert scarcity.oversight([lines(6, source=source)], 4.0, False) == 1
+
+
+def test_a_pass_with_a_single_time_is_widened_as_stations_are():
+    assert scarcity.oversight([lines(1)], 4.0, False) == 1.08
+
+
+def test_warped_stations_are_not_widened():
     assert scarcity.oversight([NETWORK], 4.0, True) == 1
 
 
