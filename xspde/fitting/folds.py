@@ -20,7 +20,7 @@ HELD_OUT = 0.12
 # Validation covers at most this many lattice cells, and about this many observations, which cost more.
 VALIDATION_CELLS, VALIDATION_POINTS = 180_000, 45_000
 # With fewer observations than this, further folds tell little.
-FOLDED, MOST_FOLDS = 1000, 3
+FOLDED, MOST_FOLDS = 300, 3
 # One fold leaves the spread in doubt by a tenth. Up to this many more judge it, while the work of all the folds stays
 # below the second number, in the units of `System.work`. That is some fifteen seconds of one core.
 FURTHER_FOLDS, FOLD_WORK = 7, 4.4e7
