@@ -3,7 +3,8 @@
     python benchmarks/sweep.py FOLDER --seeds 240:248 --results sweep.jsonl
 
 Each seed makes one set of each kind. A set's figures are added to the results as it ends, and are not computed again,
-so a run can be resumed, or shared out by seeds. The table sums up the chosen seeds. FOLDER holds these files:
+so a run can be resumed, or shared out by seeds. The table sums up the chosen seeds. `--kinds` takes other pairs of a
+field and an instrument, such as "jet, one satellite". FOLDER holds these files:
 
     dt_med_allsat_phy_l4_2005T2.nc     pyEddyTracker 3.6.1   E.U. Copernicus Marine Service
     ostia_monthly.nc                   iris-sample-data      Met Office
@@ -76,6 +77,19 @@ def rain(folder: Path, rng: np.random.Generator) -> xr.DataArray:
     return part(amounts, (24, 48, 48), rng, lambda box: (box > 0).mean() > WET)
 
 
+def simulated(model, rng: np.random.Generator) -> xr.DataArray:
+    """So small a box gets only 10 to 40 passes of one satellite."""
+    return model(int(rng.choice([24, 45])), int(rng.choice([48, 64])), int(rng.integers(1000, 9000)))
+
+
+def jet(folder: Path, rng: np.random.Generator) -> xr.DataArray:
+    return simulated(tutorial.jet, rng)
+
+
+def eddies(folder: Path, rng: np.random.Generator) -> xr.DataArray:
+    return simulated(tutorial.eddies, rng)
+
+
 def one_satellite(truth: xr.DataArray, noise: float, rng: np.random.Generator) -> xr.DataArray:
     return tutorial.tracks(truth, 1, rng.uniform(0.01, 0.025), rng.integers(1000))
 
@@ -92,11 +106,13 @@ def stations(truth: xr.DataArray, noise: float, rng: np.random.Generator) -> xr.
     return tutorial.stations(truth, rng.integers(70, 220), noise=noise, seed=rng.integers(1000))
 
 
+HEIGHTS = sea_level, jet, eddies
 KINDS = {
     f"{field.__name__}, {instrument.__name__}".replace("_", " "): (field, instrument)
-    for field in (sea_level, currents, sst, weather, rain)
-    for instrument in ((one_satellite, satellites) if field is sea_level else (gaps, stations))
+    for field in (*HEIGHTS, currents, sst, weather, rain)
+    for instrument in ((one_satellite, satellites) if field in HEIGHTS else (gaps, stations))
 }
+FROM_FILES = [kind for kind, (field, _) in KINDS.items() if field not in (jet, eddies)]
 
 
 def make(folder: Path, kind: str, seed: int) -> tuple[xr.DataArray, xr.DataArray]:
@@ -122,9 +138,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seeds", type=lambda text: range(*map(int, text.split(":"))), default=range(240, 248))
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=FROM_FILES, metavar="KIND")
     parser.add_argument("--results", type=Path, default=Path("sweep.jsonl"))
     arguments = parser.parse_args()
-    sets = [(kind, seed) for seed in arguments.seeds for kind in KINDS]
+    sets = [(kind, seed) for seed in arguments.seeds for kind in arguments.kinds]
     for key in sets:
         if key not in recorded(arguments.results):
             line = json.dumps([*key, *figures(*make(arguments.folder, *key))])
@@ -132,6 +149,6 @@ if __name__ == "__main__":
                 print(line, file=file)
     found = recorded(arguments.results)
     print(HEADER)
-    for kind in KINDS:
+    for kind in arguments.kinds:
         print(summary(kind, [found[kind, seed] for seed in arguments.seeds]))
     print(summary("all", [found[key] for key in sets]))
