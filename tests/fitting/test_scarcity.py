@@ -34,29 +34,28 @@ def test_looks_count_correlation_lengths_not_observations(per_cell):
     assert scarcity.looks([lines(6, per_cell), lines(3)], 8.0) == 9 * 5
 
 
-def test_the_widening_is_bounded_and_fades_with_more_passes():
-    factors = [scarcity.oversight([lines(steps)], 4.0, False) for steps in (2, 6, 20, 200)]
-    assert factors == pytest.approx([1.15, 1.15, 1.1, 1.01])
+def test_the_fits_own_widening_is_bounded_and_fades_with_more_passes():
+    factors = [scarcity.flattery([lines(steps)], 4.0) for steps in (2, 6, 85, 850)]
+    assert factors == pytest.approx([1.35, 1.35, 1.14, 1.05])
 
 
-@pytest.mark.parametrize("source", ["stations", "grid"])
-def test_ever_new_places_off_the_tracks_are_not_widened(source):
-    assert scarcity.oversight([lines(6, source=source)], 4.0, False) == 1
+@pytest.mark.parametrize("source", ["stations", "grid", "track"])
+def test_ever_new_places_are_not_widened_further(source):
+    assert scarcity.oversight([lines(6, source=source)], False) == 1
 
 
 def test_a_pass_with_a_single_time_is_widened_as_stations_are():
-    assert scarcity.oversight([lines(1)], 4.0, False) == 1.08
+    assert scarcity.oversight([lines(1)], False) == 1.08
 
 
 def test_warped_stations_are_not_widened():
-    assert scarcity.oversight([NETWORK], 4.0, True) == 1
+    assert scarcity.oversight([NETWORK], True) == 1
 
 
-@pytest.mark.parametrize(("sample", "factor"), [(lines(4), 1.15), (NETWORK, 1.08)], ids=["passes", "stations"])
-def test_a_fit_on_few_passes_or_stations_has_wider_members_and_the_same_prior(hasty, monkeypatch, sample, factor):
+@pytest.mark.parametrize(("sample", "factor"), [(lines(4), 1.0), (NETWORK, 1.08)], ids=["passes", "stations"])
+def test_only_a_fit_on_few_stations_has_wider_members_for_the_same_prior(hasty, monkeypatch, sample, factor):
     options = FitOptions(method="exact", order=1)
     widened, _ = fit_solver([sample], options)
-    monkeypatch.setattr(scarcity, "OVERSIGHT", (1.0, 0, 1.0))
     monkeypatch.setattr(scarcity, "BETWEEN_STATIONS", 1.0)
     plain, _ = fit_solver([sample], options)
     assert widened.prior == plain.prior
@@ -120,3 +119,23 @@ def test_a_fleeting_fit_on_a_few_tracks_must_beat_a_slow_one(source, lasting, sl
     sample = replace(sample, points=replace(sample.points, value=value))
     fit = likelihood.fit_stationary([sample], 1e4, FitOptions().families(), rng, torch.zeros(()), lambda: True, 0.3)
     assert (scales(fit.prior.main)[0] > 1) == slow
+
+
+@pytest.mark.parametrize(
+    ("sample", "looks"),
+    [(lines(6), 6 * 6), (lines(60), np.inf), (lines(6, source="grid"), np.inf), (lines(1), np.inf)],
+    ids=["few passes", "many passes", "no tracks", "one time"],
+)
+def test_only_a_few_passes_are_held_by_their_looks(sample, looks, monkeypatch):
+    seen = set()
+    monkeypatch.setattr(likelihood, "_descend", lambda unknowns, *_, **__: seen.add(unknowns.limits.looks))
+    rng = np.random.default_rng(0)
+    likelihood.fit_stationary([sample], 1e4, FitOptions().families(), rng, torch.zeros(()), lambda: True, 0.3)
+    assert seen == {looks}
+
+
+def test_a_few_passes_over_a_jet_give_no_false_drift_and_no_drawn_out_eddies(uncalibrated):
+    field = tutorial.jet(24, 64, seed=8345)
+    prior = xspde.fit(field, tutorial.tracks(field, 1, 0.0133, seed=256), method="exact").solver.prior
+    assert np.hypot(*prior.drift) < 0.5
+    assert abs(prior.stretch) < 0.3

@@ -34,3 +34,16 @@ def test_fewer_stations_pull_harder_on_the_anisotropy_and_on_nothing_else():
     few, many = (pull(places) - pull(math.inf) for places in (50, 200))
     assert (few > 0).nonzero().flatten().tolist() == [13, 14]
     torch.testing.assert_close(few, 4 * many)
+
+
+def test_fewer_looks_pull_harder_on_the_field_most_on_its_shape_and_not_on_the_noise():
+    def pull(looks):
+        unknowns = Unknowns.start(Family(2, 2.0), Limits(100, 50, 1, False, True, sites=True, looks=looks))
+        moved = unknowns._at(unknowns._values() + 0.3)
+        return torch.autograd.grad(moved.penalty(1000), moved.free)[0]
+
+    few, many = (pull(looks) - pull(math.inf) for looks in (50, 200))
+    assert (few[:17] > 0).all()
+    assert few[17:].tolist() == [0] * 5
+    assert set(few.topk(2).indices.tolist()) == {13, 14}
+    torch.testing.assert_close(few, 4 * many)

@@ -13,7 +13,7 @@ from torch import Tensor
 from xspde.fitting.moments import Moments
 from xspde.fitting.motion import fast_drift, frame
 from xspde.fitting.prediction import Batch, Prediction, draw_batch, predict
-from xspde.fitting.scarcity import few_tracks, flattery, has_tracks, looks, reach
+from xspde.fitting.scarcity import count_values, few_passes, few_tracks, flattery, has_tracks, looks, reach
 from xspde.fitting.stations import few_stations
 from xspde.fitting.unknowns import DRAWN_OUT, Family, Limits, Unknowns
 from xspde.patches.hardware import side_by_side
@@ -30,11 +30,11 @@ SCOUTING, CHOOSING, POLISHING = (600, 40), (4000, 80), 100
 # loss is the squared error instead.
 ERROR_WEIGHT = 0.5
 # The targets alone cannot tell slow eddies from a static map, and the fit may settle on either. The neighbours span
-# many times and scales, and their own likelihood has the first weight. A few stations get the second: most of their
-# neighbours repeat a place, and so tell little of the gaps. On 47 sets of them, it took 1.5 % off the error.
+# many times and scales, and their own likelihood has the first weight. A few stations or passes get the second: most
+# of their neighbours repeat a place, and so tell little of the gaps. On 47 sets of stations, it cut the error by 1.5 %.
 NEIGHBOUR_WEIGHT, STATION_WEIGHT = 1.0, 0.5
-# A few stations are too few for the squared error, which their worst handful would rule. The likelihood alone fits
-# them, and takes this many times as long to settle.
+# A few stations or passes are too few for the squared error, which their worst handful would rule. The likelihood alone
+# fits them, and takes this many times as long to settle.
 SLOWER = 3
 # Under this many observations, others settle more slowly too. On 30 sets of tracks over six kinds of gap-free field,
 # three times the polishing lowered the error by 0.9 % on average, and by up to 6 %. Cloudy images gained 0.3 %.
@@ -177,12 +177,14 @@ def fit_stationary(
 ) -> StationaryFit:
     """Fit to samples whose values have about unit spread and share their sources. `go_on` is asked before each step,
     and `effort` scales the work. With `flows`, the field may turn out to be the flow of a stream function."""
-    if stations := few_stations(samples):
+    limits = replace(Limits.of(samples, unit), places=few_stations(samples) or math.inf)
+    if few_passes(samples) and not (limits.few_stations or moments):
+        limits = replace(limits, looks=looks(samples, limits.first_guess[1]))
+    if min(limits.places, limits.looks) < math.inf:
         loss, polishing = _Loss(0.0, STATION_WEIGHT), float(SLOWER * POLISHING)
     else:
-        count = sum(len(sample.points or ()) for sample in samples)
-        loss, polishing = _Loss(ERROR_WEIGHT, NEIGHBOUR_WEIGHT), POLISHING * min(max(PLENTY / count, 1), SLOWER)
-    limits = replace(Limits.of(samples, unit), places=stations or math.inf)
+        slower = min(max(PLENTY / count_values(samples), 1), SLOWER)
+        loss, polishing = _Loss(ERROR_WEIGHT, NEIGHBOUR_WEIGHT), POLISHING * slower
     shelving, limits = limits.shelf, replace(limits, shelf=False)
     if moments:
         loss, limits = replace(loss, neighbours=0.0), replace(limits, passes=False, sites=False)

@@ -13,11 +13,11 @@ from xspde.fitting.checkpoint import Checkpoint
 from xspde.fitting.episode import Episode
 from xspde.fitting.folds import Data
 from xspde.fitting.guess import without_guess
-from xspde.fitting.likelihood import fit_stationary, search_scales
+from xspde.fitting.likelihood import fit_stationary
 from xspde.fitting.moments import Moments
 from xspde.fitting.options import FitOptions, Report
 from xspde.fitting.paper import train_paper
-from xspde.fitting.scarcity import oversight
+from xspde.fitting.scarcity import count_values, oversight
 from xspde.fitting.tails import choose_warp, warped
 from xspde.fitting.training import train
 from xspde.patches.hardware import side_by_side
@@ -136,8 +136,7 @@ def fit_solver(samples: list[Sample], options: FitOptions, departures: bool = Fa
         solver, report = _fit([warped(sample, warp) for sample in samples], options, warp, departures)
         solver = replace(solver, floor=floor)
     if not report.supervised:
-        factor = oversight(samples, search_scales(solver.prior)[1], chosen is not None)
-        solver = replace(solver, spread=solver.spread * factor)
+        solver = replace(solver, spread=solver.spread * oversight(samples, chosen is not None))
     return replace(solver, period=max(sample.window.shape[0] for sample in samples)), report
 
 
@@ -159,8 +158,7 @@ def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None, departur
             solver = stationary_solver(observed, options, rng, like, budget, 1.0, gap_free, warp, guessing)
             solver = replace(solver, warp=warp, floor=None if warp else solver.floor)
             saving.write({"solver": solver.settings()})
-        count = sum(len(sample.points or ()) for sample in observed)
-        report = Report(options.method, supervised, count, solver.error * solver.scale)
+        report = Report(options.method, supervised, count_values(observed), solver.error * solver.scale)
         budget.stage("spread", 1.0)
         data = Data.split(usable, noise, solver, np.random.default_rng([options.seed, 1]), not budget.limited)
         if options.network == "paper":

@@ -10,16 +10,15 @@ from xspde.problem import Floats, Sample
 # A prior is too sure of the data that it was fitted to. On made-up cases the spread had to be widened by the first
 # number, plus the second over the count of looks, up to the third.
 FLATTERY = 1.04, 85, 1.35
-# A few passes also miss the places that hold most of the error, and so do those withheld from them. On 136 such sets
-# of tracks over eight gap-free fields, the calibrated spread was on average 0.90 of the error, and 0.98 with this
-# further factor. It removes the bias, not the scatter of a sixth between cases. Images did not need it.
-OVERSIGHT = 1.0, 20, 1.15
-# So do a few stations, whatever their number. On 152 sets over nine kinds of field, this factor takes out the bias, and
-# leaves a scatter of a seventh. Rain under a warp did not need it.
+# A few stations miss the places that hold most of the error, and so do those withheld from them. On 152 sets over nine
+# kinds of field, this factor takes out the bias, and leaves a scatter of a seventh. Rain under a warp did not need it.
 BETWEEN_STATIONS = 1.08
 # Under the first number of values on tracks, a neighbourhood is at least the second many steps long for each cell that
 # it is wide. On 29 such sets, that cut the error by 19 and 5 % in two, and moved the others' by under 2 %.
 FEW_VALUES, REVISITING = 8000, 3.0
+# Tracks with fewer values than this cannot settle the prior, and it is held nearer to its first guess. That took 7 %
+# off the error under 700 values, 2 % up to 1,500, and nothing from there on.
+FEW_PASSES = 2000
 
 
 def looks(samples: list[Sample], length: float) -> int:
@@ -32,12 +31,20 @@ def has_tracks(samples: list[Sample]) -> bool:
     return any(on_tracks(sample.points).any() for sample in samples if sample.points)
 
 
+def count_values(samples: list[Sample]) -> int:
+    return sum(len(sample.points or ()) for sample in samples)
+
+
 def few_values(samples: list[Sample]) -> bool:
-    return sum(len(sample.points or ()) for sample in samples) < FEW_VALUES
+    return count_values(samples) < FEW_VALUES
 
 
 def few_tracks(samples: list[Sample]) -> bool:
     return has_tracks(samples) and few_values(samples)
+
+
+def few_passes(samples: list[Sample]) -> bool:
+    return has_tracks(samples) and count_values(samples) < FEW_PASSES
 
 
 def reach(samples: list[Sample], scales: tuple[float, float]) -> tuple[float, float]:
@@ -50,18 +57,12 @@ def reach(samples: list[Sample], scales: tuple[float, float]) -> tuple[float, fl
     return max(time, REVISITING * length) if few_tracks(samples) else time, length
 
 
-def _factor(rule: tuple[float, float, float], count: int) -> float:
-    least, excess, most = rule
-    return min(least + excess / count, most)
-
-
 def flattery(samples: list[Sample], length: float) -> float:
     """The factor on the spread that the stationary fit finds on its own problems."""
-    return _factor(FLATTERY, looks(samples, length))
+    least, excess, most = FLATTERY
+    return min(least + excess / looks(samples, length), most)
 
 
-def oversight(samples: list[Sample], length: float, warped: bool) -> float:
+def oversight(samples: list[Sample], warped: bool) -> float:
     """The factor on the spread that withheld observations bear out."""
-    if few_stations(samples):
-        return 1.0 if warped else BETWEEN_STATIONS
-    return _factor(OVERSIGHT, looks(samples, length)) if has_tracks(samples) else 1.0
+    return BETWEEN_STATIONS if few_stations(samples) and not warped else 1.0

@@ -35,9 +35,14 @@ SHELVING = 0.15
 LASTING = {"coast": (0.002, 0.15, 3.0), "height": (0.002, 0.5, 10.0), "shelf": (0.002, 0.3, 3.0)}
 # The usual size of a field's stretch and skew, and of a stream function's, whose eddies are nearly round.
 USUAL_SHAPE, STREAM_SHAPE = 0.5, 0.2
+# A few passes run in two directions and seldom cross. A fit to them expects the stretch and skew within the first
+# number of none, and each parameter within the second of its first guess: as a logarithm, or in cells a step.
+TRACK_SHAPE, TRACK_DOUBT = 0.25, 0.7
 # Fitted as a plain field, the flow of round eddies has a stretch of about 0.4, and scales that many times shorter than
 # its stream function's.
 DRAWN_OUT, STREAM_WIDTH = 0.2, 1.4
+# The groups of parameters that are of the observations' errors.
+NOISES = "noise", "passes", "sites"
 
 
 def is_ashore(contrast: Floats) -> bool:
@@ -60,7 +65,7 @@ class Limits:
     error and the main component's correlation length. They may follow `coast`, `height` and `shelf`, and `passes` is
     true if some lie on tracks. `cells` is the size of their windows, and `drift` is where the search for one starts.
     `places` is the number of stations, if they are few, and with `sites` each station has an offset. A `still` field
-    has no drift."""
+    has no drift. `looks` is their number, if the data are a few passes."""
 
     extent: float
     period: float
@@ -76,6 +81,7 @@ class Limits:
     height: bool = False
     shelf: bool = False
     still: bool = False
+    looks: float = math.inf
 
     @classmethod
     def of(cls, samples: list[Sample], unit: float) -> "Limits":
@@ -307,9 +313,13 @@ class Unknowns:
         """A weak pull towards the first guess, which settles whatever few data leave open.
 
         Stations show the same few directions at every step, so for the shape they count as no more than their number.
+        Problems on a few passes repeat the same few crossings, so they count as their looks, except for the noise.
         """
-        shape = (self._groups()["shape"][:2] / (STREAM_SHAPE if self.family.flow else USUAL_SHAPE)).square().sum()
-        return (self._values() - self.home).square().sum() / (2 * problems) + shape / (2 * self.limits.places)
+        moved, shape = (self._values() - self.home).square(), self._groups()["shape"][:2].square().sum()
+        signal = sum(part.sum() for name, part in self._split(moved).items() if name not in NOISES)
+        at_stations = shape / (STREAM_SHAPE if self.family.flow else USUAL_SHAPE) ** 2
+        on_tracks = shape / TRACK_SHAPE**2 + signal / TRACK_DOUBT**2
+        return (moved.sum() / problems + at_stations / self.limits.places + on_tracks / self.limits.looks) / 2
 
 
 def _factor(component: Component, loss: float, finest: int, coarsest: int) -> int:
