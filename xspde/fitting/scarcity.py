@@ -16,8 +16,8 @@ BETWEEN_STATIONS = 1.08
 # Under the first number of values on tracks, a neighbourhood is at least the second many steps long for each cell that
 # it is wide. On 29 such sets, that cut the error by 19 and 5 % in two, and moved the others' by under 2 %.
 FEW_VALUES, REVISITING = 8000, 3.0
-# Tracks with fewer values than this cannot settle the prior, and it is held nearer to its first guess. That took 7 %
-# off the error under 700 values, 2 % up to 1,500, and nothing from there on.
+# Tracks with fewer values than this cannot settle the prior, and it is held nearer to its first guess. That took about
+# 5 % off the exact solver's error under 700 values, 2 % up to 1,500, and next to nothing from there on.
 FEW_PASSES = 2000
 
 
