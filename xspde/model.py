@@ -18,6 +18,7 @@ import xarray as xr
 from xspde.files import write_atomically
 from xspde.fitting import Report
 from xspde.once import once
+from xspde.prior.cycles import cycle_name
 from xspde.prior.stationary import scales, unit_tensor, waves
 from xspde.solvers.solver import Solver
 
@@ -55,7 +56,7 @@ class Model:
         """The stationary parameters: of each component along `component`, and the noise along `source`.
 
         A lapse is the field's change over a kilometre of the ground's height, and a shelf is how far shallow water
-        differs from the deep sea nearby.
+        differs from the deep sea nearby. A cycle's correlation length is that of its amplitude and phase.
         """
         solver, prior = self.solver, self.solver.prior
         main, units = prior.main, self.units or "1"
@@ -65,6 +66,7 @@ class Model:
         north, east = (d * solver.unit / solver.step for d in prior.drift)
         forcing = main.std / math.sqrt(waves(main, prior.drift)[0].sum()) * solver.scale
         names = {covariate: iter(group) for covariate, group in COMPONENTS.items()}
+        labels = [cycle_name(c.cycle * solver.step) if c.cycle else next(names[c.covariate]) for c in prior.components]
         variables = {
             "standard_deviation": ("component", [c.std * solver.scale for c in prior.components], units),
             "correlation_length": ("component", lengths * solver.unit, "m"),
@@ -80,7 +82,7 @@ class Model:
         }
         return xr.Dataset(
             {name: (dims, values, {"units": unit}) for name, (dims, values, unit) in variables.items()},
-            coords={"component": [next(names[c.covariate]) for c in prior.components], "source": list(solver.noise)},
+            coords={"component": labels, "source": list(solver.noise)},
             attrs={"alpha": main.alpha, "order": main.order},
         )
 

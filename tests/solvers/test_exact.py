@@ -18,6 +18,7 @@ COASTAL = [replace(component, std=2 * component.std, covariate="coast") for comp
 LAPSE = replace(OTHERS[1], std=20.0, covariate="height")
 STREAM = Component(1.0, 0.2, 2.5, 1.0, 2, flow="x")
 LOCAL = Component(1.0, 1.0, 1.5, 1.5, 0, smoothings=2)
+CYCLE = Component(1.0, 1.0, 1.0, 3.0, 0, cycle=3.4)
 
 
 def dense_posterior(system, window):
@@ -43,12 +44,16 @@ def at_dover(geometry):
     return replace(geometry, latitude=51 + 0.09 * rows, longitude=1.4 + 0.14 * columns)
 
 
-@pytest.fixture(scope="module", params=["plain", "filtered tracks at a coast", "a flow", "stations beside tracks"])
+@pytest.fixture(
+    scope="module", params=["plain", "filtered tracks at a coast", "a flow", "a cycle", "stations beside tracks"]
+)
 def case(request):
     geometry, window, points = patch()
     solver = solver_of(MAIN, *OTHERS, LOCAL, error=0.02)
     if request.param == "a flow":
         solver = solver_of(replace(MAIN, flow="y"), *OTHERS, replace(LOCAL, flow="y"), error=0.02)
+    if request.param == "a cycle":
+        solver = solver_of(MAIN, CYCLE, error=0.02)
     if request.param == "filtered tracks at a coast":
         position = np.c_[np.arange(60) // 12 * 0.9 + np.arange(60) * 1e-4, points.position[:, 1:]]
         geometry, points = at_dover(geometry), Points.of(position, points.value, "track")
@@ -160,8 +165,9 @@ def test_what_drifts_in_has_the_priors_variance(component, drift):
         (Component(1.0, 0.15, 5.0, 2.0, 2, factor=2, flow="y"), *COASTAL, LAPSE),
         (replace(MAIN, std=0.2), LOCAL),
         (replace(STREAM, std=0.4), *OTHERS, replace(LOCAL, flow="x")),
+        (replace(MAIN, std=0.2), CYCLE, replace(CYCLE, cycle=12.0, factor=2)),
     ],
-    ids=["rough", "smooth", "coastal", "height", "flow along x", "coarse flow along y", "static", "static flow"],
+    ids=["rough", "smooth", "coastal", "height", "x flow", "coarse y flow", "static", "static flow", "cycles"],
 )
 def test_the_kernel_that_is_fitted_is_the_covariance_that_is_solved(components):
     geometry, window, points = patch((8, 40, 40), count=0, land=False)

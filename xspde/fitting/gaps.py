@@ -18,6 +18,9 @@ TARGETS = 8
 THINNINGS = (0.0, 0.35, 0.8, 2.0)
 PER_THINNING = (16, 20, 20, 12)
 CANDIDATES = 6
+# A cycle shows only in a place's whole record. Echoes come from there: their thinning and number, and the distance that
+# the record's length counts as in their search.
+ECHOES, ECHO_TIME = (0.35, 20), 0.3
 # The share of problems with no gap. They tell the noise from the smallest scales.
 WITHOUT_GAP = 0.15
 # Withholding more would make the problem unlike the real one.
@@ -111,9 +114,10 @@ def draw_problems(
     count: int,
     rng: np.random.Generator,
     drift: tuple[float, float] = (0.0, 0.0),
+    echoes: bool = False,
 ) -> Problems:
     """`count` problems. `scales`, a time and a distance, set which observations count as near, in the frame of the
-    `drift`. The targets do not depend on it."""
+    `drift`. The targets do not depend on it. `echoes` are further neighbours, from the same place at any time."""
     assert sample.points is not None
     position = sample.points.position
     sizes = sample.geometry.cell_sizes(position, unit)
@@ -129,8 +133,8 @@ def draw_problems(
         offset = placed[index] - placed[seeds, None]
         return np.abs(offset[..., 0]) < 0.5, np.hypot(offset[..., 1], offset[..., 2])
 
-    def nearest(subset: NDArray, many: int) -> NDArray:
-        found = Tree(scaled[subset]).query(scaled[seeds], min(many, len(subset)))[1]
+    def nearest(subset: NDArray, many: int, frame: Floats) -> NDArray:
+        found = Tree(frame[subset]).query(frame[seeds], min(many, len(subset)))[1]
         return subset[found.reshape(count, -1)]
 
     def first(index: NDArray, usable: NDArray, many: int) -> NDArray:
@@ -138,16 +142,19 @@ def draw_problems(
         taken = np.where(np.take_along_axis(usable, order, 1), np.take_along_axis(index, order, 1), -1)
         return np.pad(taken, ((0, 0), (0, many - taken.shape[1])), constant_values=-1)
 
-    close = nearest(shuffled[thin(scaled[shuffled], 0.15)], 8 * TARGETS)
+    close = nearest(shuffled[thin(scaled[shuffled], 0.15)], 8 * TARGETS, scaled)
     same, distance = separation(close)
     inner = np.where(same, distance < radii[:, :1] / 2, distance < radii[:, 1:] / 2) & (close != seeds[:, None])
     targets = np.c_[seeds, first(close, inner, TARGETS - 1)]
 
-    scaled = scaled - position[:, :1] * [0, *drift] / scales[1]
+    carried = scaled - position[:, :1] * [0, *drift] / scales[1]
+    searches = [(carried, box, many, carried) for box, many in zip(THINNINGS, PER_THINNING, strict=True)]
+    if echoes:
+        searches.append((scaled, *ECHOES, scaled * [ECHO_TIME / max(np.ptp(scaled[:, 0]), 1), 1, 1]))
     chosen, wanted = targets, 0
-    for box, many in zip(THINNINGS, PER_THINNING, strict=True):
+    for space, box, many, frame in searches:
         wanted += many
-        index = nearest(shuffled[thin(scaled[shuffled], box)], CANDIDATES * wanted)
+        index = nearest(shuffled[thin(space[shuffled], box)], CANDIDATES * wanted, frame)
         same, distance = separation(index)
         usable = distance >= np.where(same, radii[:, :1], radii[:, 1:])
         for column in chosen.T:

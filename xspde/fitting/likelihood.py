@@ -39,8 +39,9 @@ SLOWER = 3
 # Under this many observations, others settle more slowly too. On 30 sets of tracks over six kinds of gap-free field,
 # three times the polishing lowered the error by 0.9 % on average, and by up to 6 %. Cloudy images gained 0.3 %.
 PLENTY = 30_000
-# A covariate is kept if it lowers the held-out loss by this much. On plains, the height gains little but harms less.
-COVARIATE_MARGINS = {"height": 0.01, "coast": 0.03}
+# These are kept if they lower the held-out loss by this much. On plains, the height gains little but harms less. Cycles
+# gained up to 0.007 on 12 sets with none, or twice that on a tiny grid, and over 0.02 on all 20 of tides, or of months in gaps.
+MARGINS = {"height": 0.01, "coast": 0.03, "cycles": 0.02}
 # The shelf is tried with no fit of its own, at this share of the map's error, and must lower the loss by the margin.
 # Real tracks gained 0.006, and smoothed products of sea level mostly under half that. A hastier fit must show more.
 SHELF_SIZE, SHELF_MARGIN = 0.6, 0.003
@@ -187,7 +188,7 @@ def fit_stationary(
         loss, polishing = _Loss(ERROR_WEIGHT, NEIGHBOUR_WEIGHT), POLISHING * slower
     shelving, limits = limits.shelf, replace(limits, shelf=False)
     if moments:
-        loss, limits = replace(loss, neighbours=0.0), replace(limits, passes=False, sites=False)
+        loss, limits = replace(loss, neighbours=0.0), replace(limits, passes=False, sites=False, cycles=())
     descend = partial(_descend, go_on=go_on, moments=moments, loss=loss)
     score = partial(_score, like=like, loss=loss)
 
@@ -223,8 +224,8 @@ def fit_stationary(
         if score(lasting, batch)[0] < score(best, batch)[0] + FLEETING_MARGIN:
             (least, error, _), best, unknowns = scores, lasting, slow
     start = unknowns.as_family(best.family, limits)
-    for name, margin in COVARIATE_MARGINS.items():
-        if name in limits.covariates:
+    for name, margin in MARGINS.items():
+        if getattr(limits, name):
             (without, *_), plain = tried(start.without(name))
             if without < least + margin:
                 least, best, start = without, plain, start.without(name)

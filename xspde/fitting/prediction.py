@@ -67,7 +67,7 @@ def draw_batch(
         points = sample.points
         assert points is not None
         share = min(math.ceil(count / len(samples)), 8 * len(points))
-        drawn = draw_problems(sample, unit, metric, share, rng, limits.drift)
+        drawn = draw_problems(sample, unit, metric, share, rng, limits.drift, bool(limits.cycles))
         used, value = drawn.index >= 0, points.value - points.value.mean()
         covariates = covariates_at(limits.covariates, sample.geometry, points.position, unit)
         land = passes.land_in_view(sample.geometry, points, unit)

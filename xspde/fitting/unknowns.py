@@ -10,6 +10,7 @@ from torch import Tensor
 
 from xspde.once import once
 from xspde.prior.continents import COVARIATES, covariate_at
+from xspde.prior.cycles import cycles_within
 from xspde.prior.levelling import COARSEST
 from xspde.prior.passes import has_passes
 from xspde.prior.sites import at_sites
@@ -65,7 +66,7 @@ class Limits:
     error and the main component's correlation length. They may follow `coast`, `height` and `shelf`, and `passes` is
     true if some lie on tracks. `cells` is the size of their windows, and `drift` is where the search for one starts.
     `places` is the number of stations, if they are few, and with `sites` each station has an offset. A `still` field
-    has no drift. `looks` is their number, if the data are a few passes."""
+    has no drift. `looks` is their number, if the data are a few passes. They may repeat after `cycles` of steps."""
 
     extent: float
     period: float
@@ -82,11 +83,12 @@ class Limits:
     shelf: bool = False
     still: bool = False
     looks: float = math.inf
+    cycles: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, samples: list[Sample], unit: float) -> "Limits":
         points = [sample.points for sample in samples if sample.points is not None]
-        period = max(np.ptp(p.position[:, 0]) for p in points)
+        period = float(max(np.ptp(p.position[:, 0]) for p in points))
         extent = max(16, *(max(s.window.shape[1:]) for s in samples))
         some = [(s.geometry, s.points.position[:: len(s.points) // 20_000 + 1]) for s in samples if s.points]
 
@@ -98,8 +100,9 @@ class Limits:
         coast, height = bool(ashore and contrast.std() > VARIED), bool(ashore and felt("height").std() > HILLY)
         cells = sum(math.prod(sample.window.shape) for sample in samples)
         passes, sites = any(map(has_passes, points)), any(at_sites(p).any() for p in points)
-        limits = cls(extent, float(period), len(points[0].sources), coast, passes, cells, sites=sites, height=height)
-        return replace(limits, shelf=bool(not ashore and felt("shelf").std() > SHELVING))
+        limits = cls(extent, period, len(points[0].sources), coast, passes, cells, sites=sites, height=height)
+        shelf = bool(not ashore and felt("shelf").std() > SHELVING)
+        return replace(limits, shelf=shelf, cycles=cycles_within(period, float(samples[0].geometry.step)))
 
     @property
     def covariates(self) -> list[str]:
@@ -120,7 +123,7 @@ class Unknowns:
 
     family: Family
     limits: Limits
-    layout: tuple[tuple[int, int], ...] = ((1, 1),) * 8
+    layout: tuple[tuple[int, int], ...] = ((1, 1),) * 16
     free: Tensor = field(default_factory=lambda: torch.zeros(0))
     home: Tensor = field(default_factory=lambda: torch.zeros(0))
 
@@ -160,6 +163,8 @@ class Unknowns:
         for name, layout in zip(limits.covariates, self.layout[4::2], strict=False):
             ranges[name] = broad(0.15, *layout)
             ranges[f"lasting {name}"] = [LASTING[name], (broadest, 5 * length, extent)]
+        for cycle in limits.cycles:
+            ranges[f"cycle {cycle}"] = [std(0.15), (0.5, length, extent)]
         if limits.passes:
             ranges["passes"] = [std(0.08), (0.3, 1.0, max(limits.length / 2, 1)), (0.1, 2.0, 100)]
         if limits.sites:
@@ -233,8 +238,8 @@ class Unknowns:
         return torch.tensor([name in other._ranges for name, group in self._ranges.items() for _ in group])
 
     def without(self, group: str) -> "Unknowns":
-        """With a covariate's components, the noise of "passes" or the offsets of "sites" left out."""
-        off: dict[str, Any] = {group: False}
+        """With a covariate's components, the "cycles", the noise of "passes" or the offsets of "sites" left out."""
+        off: dict[str, Any] = {group: () if group == "cycles" else False}
         fewer = replace(self, limits=replace(self.limits, **off))
         kept = self._shared_with(fewer)
         return replace(fewer, free=self.free.detach()[kept].requires_grad_(), home=self.home[kept])
@@ -261,6 +266,8 @@ class Unknowns:
             finest //= 2
 
         def wide(component: Component) -> tuple[int, int]:
+            if component.cycle:
+                return _factor(component, loss, 1, finest), 1
             if not component.order:
                 return _factor(component, loss, finest, COARSEST), 1
             stride = int(np.clip(2 ** math.floor(math.log2(max(0.3 / component.rate, 1))), 1, 32))
@@ -293,6 +300,7 @@ class Unknowns:
         parts += [static("far"), replace(static("near"), length=groups["near"][2], smoothings=2, flow=family.flow)]
         for name in self.limits.covariates:
             parts += [replace(part, covariate=name) for part in (moving(name), static(f"lasting {name}"))]
+        parts += [replace(static(f"cycle {cycle}"), cycle=cycle) for cycle in self.limits.cycles]
         parts = [replace(part, factor=f, stride=stride) for part, (f, stride) in zip(parts, self.layout, strict=False)]
         stretch, skew, north, east = groups["shape"]
         return Stationary(tuple(parts), stretch, skew, (0.0, 0.0) if self.limits.still else (north, east))

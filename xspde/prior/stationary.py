@@ -35,6 +35,7 @@ class Component:
     difference of the shelf and the deep sea.
     With `flow` "x" or "y", the SPDE is a stream function, and the field is its flow along that axis. The stream
     function is scaled to the same `std`. A static map is coloured noise, divided by B that many `smoothings` times.
+    With a `cycle`, two such maps are the factors of a cosine and a sine that repeat after that many steps.
     """
 
     std: Number
@@ -48,6 +49,11 @@ class Component:
     covariate: str | None = None
     flow: str | None = None
     smoothings: int = 0
+    cycle: float = 0.0
+
+    @property
+    def static(self) -> bool:
+        return not (self.order or self.cycle)
 
 
 @dataclass(frozen=True)
@@ -184,8 +190,9 @@ class Kernel:
             totals = (sum(spectra, torch.zeros(1, WAVES)).double() @ _hankel(order) for spectra in groups)
             return [total.to(like).expand(LAGS.count, -1) for total in totals]
 
-        kinds = ([s for c, s in others if c.covariate == name] for name in (None, *self._covariates))
+        kinds = ([s for c, s in others if c.covariate == name and not c.cycle] for name in (None, *self._covariates))
         self._tables = tables(0, [main], *kinds)
+        self._cycles = [(c.cycle, tables(0, [s])[0]) for c, s in others if c.cycle]
         # A flow's covariance has a further part, which goes with the cosine of twice the direction.
         self._turning = tables(2, [main], [s for c, s in others if c.flow]) if self._flow else []
         self._tensor = unit_tensor(*(torch.as_tensor(v).to(like) for v in (prior.stretch, prior.skew)))
@@ -230,6 +237,8 @@ class Kernel:
         sizes = [None if covariates is None else covariates[..., COVARIATES.index(name)] for name in self._covariates]
         for part, size in zip([main, *further], [scale, *sizes], strict=True):
             pairs = pairs + part if size is None else pairs.addcmul(part, torch.mul(*ends(size)))
+        for cycle, table in self._cycles:
+            pairs = pairs.addcmul(read(table, lag, still), torch.sub(*ends(2 * math.pi / cycle * time)).cos())
         return pairs
 
     def _cosine(self, place: Tensor) -> Tensor:

@@ -125,7 +125,7 @@ class Posterior:
     def _resting(self) -> Tensor:
         """The static terms, and each basin's mean of the moving ones, which hold that of a wet spell."""
         system = self.system
-        static = [state * (not term.component.order) for term, state in zip(system.terms, self.states, strict=True)]
+        static = [state * term.component.static for term, state in zip(system.terms, self.states, strict=True)]
         whole, still = (held_map(system, states, self.window).mean(1) for states in (self.states, static))
         return (still + self._by_basin(whole - still))[0]
 
@@ -138,7 +138,7 @@ class Posterior:
         """The moving terms drawn afresh. If `centred`, each draw has no mean over any basin."""
         system, keys = self.system, _keys(group, stream)
         states = [
-            term.spde.draw(term.noise(seed, keys)) if term.component.order else torch.zeros_like(state)
+            torch.zeros_like(state) if term.component.static else term.spde.draw(term.noise(seed, keys))
             for term, state in zip(system.terms, self.states, strict=True)
         ]
         fields = system.on_window(states, self.window)

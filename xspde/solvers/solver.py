@@ -105,7 +105,9 @@ class Solver:
         ratio = geometry.step / self.step
         if math.isclose(ratio, 1, rel_tol=0.05):
             return self.prior
-        components = tuple(replace(c, rate=max(c.rate * ratio, 0.005 / c.stride)) for c in self.prior.components)
+        components = tuple(
+            replace(c, rate=max(c.rate * ratio, 0.005 / c.stride), cycle=c.cycle / ratio) for c in self.prior.components
+        )
         return replace(
             self.prior, components=components, drift=(self.prior.drift[0] * ratio, self.prior.drift[1] * ratio)
         )

@@ -63,7 +63,7 @@ class Term:
         early, boost = levelling.spin_up(component)
         stride = component.stride
         self.first = min(start // stride - early, box.start[0] // stride - (early + 2) // 3)
-        self.steps = -(-(box.stop[0] - 1) // stride) + 1 - self.first if component.order else 1
+        self.steps = -(-(box.stop[0] - 1) // stride) + 1 - self.first if component.order else 1 + bool(component.cycle)
 
         shape = torch.stack(unit_tensor(*like.new_tensor([prior.stretch, prior.skew])))
         shape = shape[None, :, None, None].expand(-1, -1, *lattice.shape)
@@ -102,10 +102,14 @@ class Term:
         other._set(parameters)
         return other
 
-    def _between_steps(self, time: Floats) -> tuple[np.ndarray, np.ndarray, Floats]:
+    def _between_steps(self, time: Floats) -> tuple[np.ndarray, np.ndarray, Floats, Floats]:
+        """The two steps that make up each time, and their weights. Those of a cycle are its cosine and its sine."""
+        if self.component.cycle:
+            phase, first = 2 * math.pi / self.component.cycle * time, np.zeros(len(time), int)
+            return first, first + 1, np.cos(phase), np.sin(phase)
         at = (time / self.component.stride - self.first).clip(0, self.steps - 1)
         before = at.astype(int)
-        return before, np.minimum(before + 1, self.steps - 1), at - before
+        return before, np.minimum(before + 1, self.steps - 1), 1 - (at - before), at - before
 
     def reader(self, position: Floats) -> "Reader":
         """The reading of this term at positions (points, 3)."""
@@ -116,16 +120,17 @@ class Term:
     def _in_time(self, matrix: scipy.sparse.csr_array, time: Floats) -> scipy.sparse.csr_array:
         """A `matrix` (points, slots) spread over the steps on either side of each point's time."""
         space, size = matrix.tocoo(), self.lattice.size
-        before, after, share = (v[space.row] for v in self._between_steps(time))
-        entries = np.r_[space.data * (1 - share), space.data * share]
+        before, after, early, late = (v[space.row] for v in self._between_steps(time))
+        entries = np.r_[space.data * early, space.data * late]
         rows, columns = np.r_[space.row, space.row], np.r_[before * size + space.col, after * size + space.col]
         used = entries != 0
         return scipy.sparse.csr_array((entries[used], (rows[used], columns[used])), (len(time), self.steps * size))
 
     def at_steps(self, values: Tensor, time: Floats) -> Tensor:
         """Values along this term's steps, interpolated to times of the grid."""
-        before, after, share = (torch.from_numpy(v).to(values.device) for v in self._between_steps(time))
-        return torch.lerp(values[before], values[after], share.to(values).view(-1, *[1] * (values.ndim - 1)))
+        before, after, *weights = (torch.from_numpy(v).to(values.device) for v in self._between_steps(time))
+        early, late = (weight.to(values).view(-1, *[1] * (values.ndim - 1)) for weight in weights)
+        return (values[before] * early).addcmul_(values[after], late)
 
     def refined(self, values: Tensor, window: Window) -> Tensor:
         """Values (steps, slots, batch) on the window's cells, as (batch, time, y, x)."""
