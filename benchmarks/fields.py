@@ -17,22 +17,23 @@ from xspde import tutorial
 NOISE = 0.05
 
 
-def on_tutorial_axes(values: np.ndarray) -> xr.DataArray:
-    """Scores are ratios, so square cells and daily steps serve. Both methods then work in cells."""
+def on_tutorial_axes(values: np.ndarray, hours: float = 24) -> xr.DataArray:
+    """Scores are ratios, so square cells and even steps of that many `hours` serve. Both methods then work in cells."""
     steps, rows, columns = values.shape
     axes = tutorial.drifting(steps, max(rows, columns))[:, :rows, :columns]
-    return axes.copy(data=np.where(np.isnan(values).any(0), np.nan, values))
+    times = axes.time.values[0] + np.arange(steps) * np.timedelta64(round(3600 * hours), "s")
+    return axes.copy(data=np.where(np.isnan(values).any(0), np.nan, values)).assign_coords(time=times)
 
 
 def noise_of(field: xr.DataArray) -> float:
     return NOISE * float(field.std("time").mean())
 
 
-def read(file: str, variable: str, part: tuple[slice, ...], placed: bool = False) -> xr.DataArray:
+def read(file: str, variable: str, part: tuple, placed: bool = False, hours: float = 24) -> xr.DataArray:
     """A `placed` field keeps its latitudes and longitudes."""
     with xr.open_dataset(file, decode_times=False) as dataset:
         source = dataset[variable][part]
-        field = on_tutorial_axes(source.values.astype(float))
+        field = on_tutorial_axes(source.values.astype(float), hours)
     own = zip(field.dims[1:], source.dims[1:], strict=True) if placed else ()
     return field.assign_coords({ours: field[ours].copy(data=source[theirs].values) for ours, theirs in own})
 

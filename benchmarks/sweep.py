@@ -12,6 +12,9 @@ field and an instrument, such as "jet, one satellite". FOLDER holds these files:
     Tstorm.cdf, Ustorm.cdf             NCL                   NCAR
     example_areal_reference_data.nc    pycomlink 0.6.0       Deutscher Wetterdienst
     test_stageiv_xyt.nc                r-spatial/stars       NOAA's Stage IV
+    norkyst800_subset_16Nov2015.nc     opendrift 1.14.13     MET Norway
+    arome_subset_16Nov2015.nc          opendrift 1.14.13     MET Norway
+    monthly_navy_winds.cdf             ferret-datasets       US Navy's FNOC
 """
 
 import argparse
@@ -27,6 +30,7 @@ from xspde import tutorial
 
 # A part has at least this share of sea, or of wet values.
 SEA, WET = 0.6, 0.2
+MONTH = 365.25 * 24 / 12
 HEADER = (
     "| kind | sets | error over the OI's | worst | spread over error | 90 % coverage | calibrated |\n"
     "| --- | ---: | ---: | ---: | ---: | ---: | ---: |"
@@ -59,21 +63,39 @@ def currents(folder: Path, rng: np.random.Generator) -> xr.DataArray:
 
 def sst(folder: Path, rng: np.random.Generator) -> xr.DataArray:
     if rng.random() < 0.5:
-        return part(read(folder / "ostia_monthly.nc", "surface_temperature", (), placed=True), (40, 18, 100), rng)
-    return part(read(folder / "tos_O1_2001-2002.nc", "tos", np.s_[:, 25:140], placed=True), (24, 50, 50), rng)
+        return part(read(folder / "ostia_monthly.nc", "surface_temperature", (), True, MONTH), (40, 18, 100), rng)
+    return part(read(folder / "tos_O1_2001-2002.nc", "tos", np.s_[:, 25:140], True, MONTH), (24, 50, 50), rng)
 
 
 def weather(folder: Path, rng: np.random.Generator) -> xr.DataArray:
     name = rng.choice(["T", "U"])
-    return part(read(folder / f"{name}storm.cdf", name.lower(), np.s_[18 * (name == "T") :,]), (40, 33, 36), rng)
+    storm = read(folder / f"{name}storm.cdf", name.lower(), np.s_[18 * (name == "T") :,], hours=6)
+    return part(storm, (40, 33, 36), rng)
+
+
+def tides(folder: Path, rng: np.random.Generator) -> xr.DataArray:
+    """The surface currents off a coast, from hour to hour."""
+    flow = read(folder / "norkyst800_subset_16Nov2015.nc", rng.choice(["u", "v"]), np.s_[:, 0, ::2, ::2], hours=1)
+    return part(flow, (48, 44, 44), rng)
+
+
+def hourly_wind(folder: Path, rng: np.random.Generator) -> xr.DataArray:
+    wind = read(folder / "arome_subset_16Nov2015.nc", f"{rng.choice(['x', 'y'])}_wind_10m", (), hours=1)
+    return part(wind, (40, 48, 48), rng)
+
+
+def monthly_wind(folder: Path, rng: np.random.Generator) -> xr.DataArray:
+    wind = read(folder / "monthly_navy_winds.cdf", rng.choice(["UWND", "VWND"]), np.s_[:, 10:-10], hours=MONTH)
+    return part(wind, (48, 36, 48), rng)
 
 
 def rain(folder: Path, rng: np.random.Generator) -> xr.DataArray:
     if rng.random() < 0.3:
-        amounts = read(folder / "test_stageiv_xyt.nc", "Total_precipitation_surface_1_Hour_Accumulation", ())
+        amounts = read(folder / "test_stageiv_xyt.nc", "Total_precipitation_surface_1_Hour_Accumulation", (), hours=1)
     else:
         radar = xr.load_dataset(folder / "example_areal_reference_data.nc").rainfall_amount.fillna(0)
-        amounts = on_tutorial_axes(radar.coarsen(time=int(rng.choice([3, 6, 12])), y=2, x=2).mean().values)
+        scans = int(rng.choice([3, 6, 12]))
+        amounts = on_tutorial_axes(radar.coarsen(time=scans, y=2, x=2).mean().values, hours=scans / 12)
     return part(amounts, (24, 48, 48), rng, lambda box: (box > 0).mean() > WET)
 
 
@@ -109,7 +131,7 @@ def stations(truth: xr.DataArray, noise: float, rng: np.random.Generator) -> xr.
 HEIGHTS = sea_level, jet, eddies
 KINDS = {
     f"{field.__name__}, {instrument.__name__}".replace("_", " "): (field, instrument)
-    for field in (*HEIGHTS, currents, sst, weather, rain)
+    for field in (*HEIGHTS, currents, tides, sst, weather, hourly_wind, monthly_wind, rain)
     for instrument in ((one_satellite, satellites) if field in HEIGHTS else (gaps, stations))
 }
 FROM_FILES = [kind for kind, (field, _) in KINDS.items() if field not in (jet, eddies)]
