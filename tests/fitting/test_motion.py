@@ -8,7 +8,7 @@ from solvers.problems import sample_of, solver_of
 
 from xspde.fitting import FitOptions, sampling
 from xspde.fitting.budget import Budget
-from xspde.fitting.gaps import TARGETS, draw_problems
+from xspde.fitting.gaps import PER_THINNING, TARGETS, draw_problems
 from xspde.fitting.motion import fast_drift
 from xspde.fitting.procedure import stationary_solver
 from xspde.problem import Window
@@ -55,8 +55,22 @@ def test_neighbours_lie_upstream_and_downstream_of_the_same_targets():
     still, moving = (draw_problems(sample, 1e4, (4, 4), 100, np.random.default_rng(0), d) for d in ((0, 0), (0, 9)))
     np.testing.assert_array_equal(still.index[:, -TARGETS:], moving.index[:, -TARGETS:])
     for problems, speed in ((still, 0), (moving, 9)):
-        lag, _, east = problems.offset[problems.index >= 0].T
+        near = np.s_[:, : sum(PER_THINNING)]
+        lag, _, east = problems.offset[near][problems.index[near] >= 0].T
         assert lag @ east / (lag @ lag) == pytest.approx(speed, abs=2)  # the window's edge holds some back
+
+
+@pytest.mark.parametrize(("drift", "cycles"), [((0, 9), False), ((0, 0), True)], ids=["drift", "cycles"])
+def test_a_drift_or_cycles_add_neighbours_from_the_targets_own_place_at_distant_times(drift, cycles):
+    sample = carried((0, 9), shape=(40, 20, 60))[1]
+
+    def own_record(*options):
+        problems = draw_problems(sample, 1e4, (1, 4), 100, np.random.default_rng(0), *options)
+        lag, north, east = problems.offset[problems.index >= 0].T
+        return np.sum((abs(lag) > 5) & (np.hypot(north, east) < 4)) / 100
+
+    assert own_record() < 1
+    assert own_record(drift, cycles) > 5
 
 
 def test_the_fit_finds_a_drift_far_longer_than_the_features():

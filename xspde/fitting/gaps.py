@@ -18,8 +18,8 @@ TARGETS = 8
 THINNINGS = (0.0, 0.35, 0.8, 2.0)
 PER_THINNING = (16, 20, 20, 12)
 CANDIDATES = 6
-# A cycle shows only in a place's whole record. Echoes come from there: their thinning and number, and the distance that
-# the record's length counts as in their search.
+# Only a place's own record shows a cycle, and neighbours that follow a drift never return to tell a static map. Echoes
+# come from there: their thinning and number, and the distance that the record's length counts as in their search.
 ECHOES, ECHO_TIME = (0.35, 20), 0.3
 # The share of problems with no gap. They tell the noise from the smallest scales.
 WITHOUT_GAP = 0.15
@@ -114,10 +114,10 @@ def draw_problems(
     count: int,
     rng: np.random.Generator,
     drift: tuple[float, float] = (0.0, 0.0),
-    echoes: bool = False,
+    cycles: bool = False,
 ) -> Problems:
     """`count` problems. `scales`, a time and a distance, set which observations count as near, in the frame of the
-    `drift`. The targets do not depend on it. `echoes` are further neighbours, from the same place at any time."""
+    `drift`. The targets do not depend on it. A drift or `cycles` add the echoes to the neighbours."""
     assert sample.points is not None
     position = sample.points.position
     sizes = sample.geometry.cell_sizes(position, unit)
@@ -149,7 +149,7 @@ def draw_problems(
 
     carried = scaled - position[:, :1] * [0, *drift] / scales[1]
     searches = [(carried, box, many, carried) for box, many in zip(THINNINGS, PER_THINNING, strict=True)]
-    if echoes:
+    if cycles or any(drift):
         searches.append((scaled, *ECHOES, scaled * [ECHO_TIME / max(np.ptp(scaled[:, 0]), 1), 1, 1]))
     chosen, wanted = targets, 0
     for space, box, many, frame in searches:

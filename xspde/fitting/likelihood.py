@@ -40,7 +40,8 @@ SLOWER = 3
 # three times the polishing lowered the error by 0.9 % on average, and by up to 6 %. Cloudy images gained 0.3 %.
 PLENTY = 30_000
 # These are kept if they lower the held-out loss by this much. On plains, the height gains little but harms less. Cycles
-# gained up to 0.007 on 12 sets with none, or twice that on a tiny grid, and over 0.02 on all 20 of tides, or of months in gaps.
+# gained up to 0.007 on 12 sets with none, and twice that on a tiny grid. They gained over 0.02 on all 8 sets of tides
+# and all 12 of months in gaps.
 MARGINS = {"height": 0.01, "coast": 0.03, "cycles": 0.02}
 # The shelf is tried with no fit of its own, at this share of the map's error, and must lower the loss by the margin.
 # Real tracks gained 0.006, and smoothed products of sea level mostly under half that. A hastier fit must show more.

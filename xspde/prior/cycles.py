@@ -4,7 +4,7 @@ import math
 
 DAY = 86400.0
 YEAR = 365.25 * DAY
-# Periods in seconds, each with its overtone. The year's doubled the gain on monthly SST, and a third added nothing.
+# Periods in seconds, with their overtones. The half year doubles the gain on monthly SST, and a third adds nothing.
 FORCINGS = (
     {"annual cycle": YEAR, "semi-annual cycle": YEAR / 2},
     {"daily cycle": DAY, "half-daily cycle": DAY / 2},
