@@ -1,6 +1,6 @@
 """The default fit against a tuned OI, on random parts of real fields seen by random made-up instruments.
 
-    python benchmarks/sweep.py FOLDER --seeds 264:270 --results sweep.jsonl
+    python benchmarks/sweep.py FOLDER --seeds 264:269 --results sweep.jsonl
 
 Each seed makes one set of each kind. A set's figures are added to the results as it ends, and are not computed again,
 so a run can be resumed, or shared out by seeds. The table sums up the chosen seeds. `--kinds` takes other pairs of a
@@ -159,7 +159,7 @@ def recorded(results: Path) -> dict[tuple[str, int], list[float]]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--seeds", type=lambda text: range(*map(int, text.split(":"))), default=range(264, 270))
+    parser.add_argument("--seeds", type=lambda text: range(*map(int, text.split(":"))), default=range(264, 269))
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=FROM_FILES, metavar="KIND")
     parser.add_argument("--results", type=Path, default=Path("sweep.jsonl"))
     arguments = parser.parse_args()

@@ -5,7 +5,8 @@ from scipy.ndimage import zoom
 import xspde
 from xspde import tutorial
 from xspde.fitting.likelihood import flow_margin
-from xspde.fitting.unknowns import Family, Limits, Unknowns
+from xspde.fitting.limits import Limits
+from xspde.fitting.unknowns import Family, Unknowns
 from xspde.prior.stationary import Component, Stationary
 
 pytestmark = pytest.mark.usefixtures("uncalibrated", "briefly_polished")

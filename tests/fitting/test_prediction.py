@@ -4,8 +4,9 @@ import torch
 from solvers.problems import patch
 
 from xspde.fitting.gaps import TARGETS
+from xspde.fitting.limits import Limits
 from xspde.fitting.prediction import draw_batch, predict
-from xspde.fitting.unknowns import Family, Limits, Unknowns
+from xspde.fitting.unknowns import Family, Unknowns
 from xspde.prior.stationary import Kernel
 from xspde.problem import Sample
 

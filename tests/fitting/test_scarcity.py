@@ -10,8 +10,9 @@ import xspde
 from xspde import tutorial
 from xspde.fitting import FitOptions, likelihood, scarcity
 from xspde.fitting.gaps import draw_problems
+from xspde.fitting.limits import Limits
 from xspde.fitting.procedure import fit_solver
-from xspde.fitting.unknowns import Limits, Unknowns
+from xspde.fitting.unknowns import Unknowns
 from xspde.prior.stationary import scales
 from xspde.problem import Points
 from xspde.tutorial import patterns

@@ -3,7 +3,8 @@ import math
 import pytest
 import torch
 
-from xspde.fitting.unknowns import Family, Limits, Unknowns
+from xspde.fitting.limits import Limits
+from xspde.fitting.unknowns import Family, Unknowns
 
 
 def factors(background, cells=1e7):

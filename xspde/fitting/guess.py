@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
 
+from xspde.fitting.limits import is_ashore
 from xspde.fitting.scarcity import few_values
 from xspde.fitting.stations import few_stations
-from xspde.fitting.unknowns import is_ashore
 from xspde.prior.continents import covariate_at
 from xspde.problem import Floats, Points, Sample
 from xspde.solvers.climate import CELL, FirstGuess

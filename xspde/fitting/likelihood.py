@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xspde.fitting.limits import Limits
 from xspde.fitting.moments import Moments
 from xspde.fitting.motion import fast_drift, frame
 from xspde.fitting.prediction import Batch, Prediction, draw_batch, predict
 from xspde.fitting.scarcity import count_values, few_passes, few_tracks, flattery, has_tracks, looks, reach
 from xspde.fitting.stations import few_stations
-from xspde.fitting.unknowns import DRAWN_OUT, Family, Limits, Unknowns
+from xspde.fitting.unknowns import DRAWN_OUT, Family, Unknowns
 from xspde.patches.hardware import side_by_side
 from xspde.prior import passes
 from xspde.prior.stationary import Kernel, Stationary, scales

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from xspde.fitting.gaps import TARGETS, draw_problems
-from xspde.fitting.unknowns import Limits, Unknowns
+from xspde.fitting.limits import Limits
+from xspde.fitting.unknowns import Unknowns
 from xspde.prior import passes, sites
 from xspde.prior.continents import covariates_at
 from xspde.prior.elimination import eliminated

@@ -8,14 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xspde.fitting.limits import Limits
 from xspde.once import once
-from xspde.prior.continents import COVARIATES, covariate_at
-from xspde.prior.cycles import cycles_within
 from xspde.prior.levelling import COARSEST
-from xspde.prior.passes import has_passes
-from xspde.prior.sites import at_sites
 from xspde.prior.stationary import Component, Stationary, flow_gain, scales, wavenumbers, waves
-from xspde.problem import Floats, Sample
 
 # Slower than this, the main component would need too long a spin-up. The broad one takes over.
 SLOWEST_MAIN = 0.02
@@ -26,12 +22,6 @@ QUIETEST = 0.1
 UNRESOLVED, DEAR = 0.03, 900_000
 # Left free, the broad component takes over eddies that the network can steer only in the main one.
 BROADER = 2.5
-# Land and sea are told apart where this share of the observations is on land, and their contrast varies this much.
-ASHORE, VARIED = 0.1, 0.2
-# The ground's height is tried there too, if it varies by this many kilometres among the observations.
-HILLY = 0.04
-# At sea, the shelf is tried if its map varies this much among the observations.
-SHELVING = 0.15
 # The least, the first guess and the most for a covariate's lasting effect. A kilometre can outweigh a field's spread.
 LASTING = {"coast": (0.002, 0.15, 3.0), "height": (0.002, 0.5, 10.0), "shelf": (0.002, 0.3, 3.0)}
 # The usual size of a field's stretch and skew, and of a stream function's, whose eddies are nearly round.
@@ -46,11 +36,6 @@ DRAWN_OUT, STREAM_WIDTH = 0.2, 1.4
 NOISES = "noise", "passes", "sites"
 
 
-def is_ashore(contrast: Floats) -> bool:
-    """Whether observations with these values of the covariate "coast" are of a field that covers land."""
-    return bool(np.mean(contrast > 0.3) > ASHORE)
-
-
 @dataclass(frozen=True)
 class Family:
     """The discrete choices of the main component."""
@@ -58,63 +43,6 @@ class Family:
     order: int
     alpha: float
     flow: str | None = None
-
-
-@dataclass(frozen=True)
-class Limits:
-    """What the data can tell: their extent in cells, their period in steps, and once they are known the map's
-    error and the main component's correlation length. They may follow `coast`, `height` and `shelf`, and `passes` is
-    true if some lie on tracks. `cells` is the size of their windows, and `drift` is where the search for one starts.
-    `places` is the number of stations, if they are few, and with `sites` each station has an offset. A `still` field
-    has no drift. `looks` is their number, if the data are a few passes. They may repeat after `cycles` of steps."""
-
-    extent: float
-    period: float
-    sources: int
-    coast: bool
-    passes: bool
-    cells: float = math.inf
-    drift: tuple[float, float] = (0.0, 0.0)
-    error: float = 0.03
-    length: float = 5.0
-    places: float = math.inf
-    sites: bool = False
-    height: bool = False
-    shelf: bool = False
-    still: bool = False
-    looks: float = math.inf
-    cycles: tuple[float, ...] = ()
-
-    @classmethod
-    def of(cls, samples: list[Sample], unit: float) -> "Limits":
-        points = [sample.points for sample in samples if sample.points is not None]
-        period = float(max(np.ptp(p.position[:, 0]) for p in points))
-        extent = max(16, *(max(s.window.shape[1:]) for s in samples))
-        some = [(s.geometry, s.points.position[:: len(s.points) // 20_000 + 1]) for s in samples if s.points]
-
-        def felt(name: str) -> Floats:
-            return np.concatenate([covariate_at(name, geometry, position, unit) for geometry, position in some])
-
-        contrast = felt("coast")
-        ashore = is_ashore(contrast)
-        coast, height = bool(ashore and contrast.std() > VARIED), bool(ashore and felt("height").std() > HILLY)
-        cells = sum(math.prod(sample.window.shape) for sample in samples)
-        passes, sites = any(map(has_passes, points)), any(at_sites(p).any() for p in points)
-        limits = cls(extent, period, len(points[0].sources), coast, passes, cells, sites=sites, height=height)
-        shelf = bool(not ashore and felt("shelf").std() > SHELVING)
-        return replace(limits, shelf=shelf, cycles=cycles_within(period, float(samples[0].geometry.step)))
-
-    @property
-    def covariates(self) -> list[str]:
-        return [name for name in COVARIATES if getattr(self, name)]
-
-    @property
-    def few_stations(self) -> bool:
-        return self.places < math.inf
-
-    @property
-    def first_guess(self) -> tuple[float, float]:
-        return 4.0, min(8.0, self.extent / 6)
 
 
 @dataclass
