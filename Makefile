@@ -30,12 +30,11 @@ docs: $(VENV)/.extra-docs
 clean:
 	rm -rf docs/_build build dist
 
-$(VENV)/.torch: constraints.txt
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
+$(VENV)/.created: constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 15) and "Python 3.15 or newer is needed: make PYTHON=python3.15")'
 	$(PYTHON) -m venv $(VENV)
-	$(INSTALL) $$(grep '^torch==' constraints.txt)
 	touch $@
 
-$(VENV)/.extra-%: $(VENV)/.torch pyproject.toml
+$(VENV)/.extra-%: $(VENV)/.created pyproject.toml
 	$(INSTALL) --editable '.[$*]'
 	touch $@

@@ -38,7 +38,7 @@ class Period:
     obs: list[xr.DataArray]
 
     @classmethod
-    def observed(cls, truth: xr.DataArray, seed: int) -> "Period":
+    def observed(cls, truth: xr.DataArray, seed: int) -> Period:
         # One seed is one set of orbits, so training and test share their pattern, as in the data challenge.
         tracks = tutorial.tracks(truth, satellites=4, noise=NOISE["tracks"], seed=seed)
         return cls(truth, [tracks, tutorial.swath(truth, noise=NOISE["swath"], seed=seed)])

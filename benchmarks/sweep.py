@@ -42,7 +42,7 @@ def part(field: xr.DataArray, shape: tuple[int, int, int], rng: np.random.Genera
     size = np.minimum(shape, field.shape)
     while True:
         start = rng.integers(field.shape - size + 1)
-        box = field[tuple(map(slice, start, start + size))]
+        box = field[tuple(map(slice, start, start + size, strict=True))]
         if usable(box) if usable else box.notnull().mean() > SEA:
             return box
 

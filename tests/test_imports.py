@@ -1,6 +1,8 @@
-"""Imports point only downward."""
+"""Imports point only downward, and extras are not needed until they are used."""
 
 import ast
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -52,3 +54,17 @@ def test_imports_point_downward(part):
             if library == "xspde":
                 other = inner[0] if inner and inner[0] in RANK else "__init__"
                 assert other == name or RANK[other] > RANK[name], f"{path} imports {other}"
+
+
+def test_without_the_plot_extra_the_help_reads_and_a_plot_names_the_remedy():
+    script = """
+import inspect, pydoc, sys
+sys.modules.update(matplotlib=None, cmocean=None)
+import xspde
+pydoc.render_doc(xspde.plot)
+for name in xspde.plot.__all__:
+    inspect.signature(getattr(xspde.plot, name))
+xspde.tutorial.drifting(3, 8).spde.plot()
+"""
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert ended.stderr.rstrip().endswith("pip install matplotlib cmocean")

@@ -1,6 +1,6 @@
 """The `spde` accessor of xarray's Dataset and DataArray."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import xarray as xr
 
@@ -8,9 +8,7 @@ from xspde import api, validation
 from xspde.api.reading import Gridded, Observations
 from xspde.model import Model
 from xspde.patches.ledger import StoreLike
-
-if TYPE_CHECKING:
-    from xspde.plot import Plots
+from xspde.plot import Plots
 
 
 @xr.register_dataset_accessor("spde")
@@ -42,8 +40,6 @@ class SpdeAccessor:
         return validation.cross_validate(self._obj, obs, **options)
 
     @property
-    def plot(self) -> "Plots":
+    def plot(self) -> Plots:
         """Pictures of a result. They need the ``plot`` extra."""
-        from xspde.plot import Plots
-
         return Plots(self._obj)

@@ -2,21 +2,18 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any
 from weakref import WeakValueDictionary
-
-Value = TypeVar("Value")
 
 # The locks stay out of the objects, which are copied and pickled.
 _LOCKS: WeakValueDictionary[tuple[int, str], Any] = WeakValueDictionary()
 _GUARD = threading.Lock()
 
 
-class once(Generic[Value]):
+class once[Value]:
     """Computed by the first thread that asks an object for it, and kept in its `vars`.
 
-    Before Python 3.12, `functools.cached_property` makes the threads of all objects wait for one another. From then
-    on, it lets the threads of one object each do the work.
+    `functools.cached_property` would let the threads of one object each do the work.
     """
 
     def __init__(self, compute: Callable[[Any], Value]) -> None:

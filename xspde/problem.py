@@ -38,7 +38,7 @@ class Window:
     def shape(self) -> tuple[int, int, int]:
         return self.stop[0] - self.start[0], self.stop[1] - self.start[1], self.stop[2] - self.start[2]
 
-    def grow(self, margin: tuple[int, int, int]) -> "Window":
+    def grow(self, margin: tuple[int, int, int]) -> Window:
         (t, y, x), start, stop = margin, self.start, self.stop
         return Window((start[0] - t, start[1] - y, start[2] - x), (stop[0] + t, stop[1] + y, stop[2] + x))
 
@@ -75,7 +75,7 @@ class Geometry:
 
     def cells(self, start: Iterable[int], stop: Iterable[int]) -> tuple[NDArray, ...]:
         """The index of an image's box from `start` (y, x) up to but not including `stop`. It may overhang the grid."""
-        return np.ix_(*self.index(*map(np.arange, start, stop)))
+        return np.ix_(*self.index(*map(np.arange, start, stop, strict=True)))
 
     def cell_sizes(self, position: Floats, unit: float) -> Floats:
         """The size (1, dy, dx) of a step and of the cell at each position, with lengths in `unit` metres."""

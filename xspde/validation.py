@@ -119,7 +119,7 @@ class _Split:
     parts: dict[str, dict[Index, tuple[Points, Labels]]]
 
     @classmethod
-    def of(cls, inputs: Inputs, folds: int, fraction: float, rng: np.random.Generator) -> "_Split":
+    def of(cls, inputs: Inputs, folds: int, fraction: float, rng: np.random.Generator) -> _Split:
         count = sum(block.size for part in inputs.slices for block in part.blocks)
         data.require_memory(
             BYTES_PER_POINT * count, "Cross-validation, which loads all observations (select a period),"

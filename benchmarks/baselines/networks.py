@@ -24,7 +24,7 @@ class UNet(nn.Module):
     def __init__(self, inputs: int, width: int = WIDTH, steps: int = 1) -> None:
         super().__init__()
         widths = [width, 2 * width, 3 * width]
-        self.down = nn.ModuleList(map(_convolutions, [inputs, *widths[:-1]], widths))
+        self.down = nn.ModuleList(map(_convolutions, [inputs, *widths[:-1]], widths, strict=True))
         self.up = nn.ModuleList(_convolutions(widths[i] + widths[i + 1], widths[i]) for i in (1, 0))
         self.embeddings = nn.ParameterList(torch.zeros(steps, channels, 1, 1) for channels in widths)
         self.out = nn.Conv2d(width, WINDOW, 1)

@@ -47,7 +47,7 @@ class OptimalInterpolation:
         return estimates
 
     def _tiles(self, points: Points, shape: tuple[int, ...], corners: list[tuple[int, ...]]) -> Floats:
-        boxes = [tuple(map(slice, corner, np.minimum(np.add(corner, TILE), shape))) for corner in corners]
+        boxes = [tuple(map(slice, corner, np.minimum(np.add(corner, TILE), shape), strict=True)) for corner in corners]
         field = np.full(shape, np.nan)
         for box, values in zip(boxes, self.at(points, [np.mgrid[box].reshape(3, -1).T for box in boxes]), strict=True):
             field[box] = values.reshape(field[box].shape)
@@ -57,15 +57,13 @@ class OptimalInterpolation:
         return self._tiles(points, shape, _corners(shape))
 
     @classmethod
-    def tuned(cls, points: Points, truth: Floats, rng: np.random.Generator) -> "OptimalInterpolation":
+    def tuned(cls, points: Points, truth: Floats, rng: np.random.Generator) -> OptimalInterpolation:
         """The settings with the least error against the truth, on random tiles of it."""
         corners = list(map(tuple, rng.permutation(_corners(truth.shape))[:TUNING_TILES]))
         return cls.best(lambda trial: float(np.nanmean((trial._tiles(points, truth.shape, corners) - truth) ** 2)))
 
     @classmethod
-    def best(
-        cls, cost: Callable[["OptimalInterpolation"], float], trials: int = TUNING_TRIALS
-    ) -> "OptimalInterpolation":
+    def best(cls, cost: Callable[[OptimalInterpolation], float], trials: int = TUNING_TRIALS) -> OptimalInterpolation:
         """The settings with the least `cost`, after that many `trials` of each covariance."""
 
         def error(logarithms: Floats, covariance: str) -> float:

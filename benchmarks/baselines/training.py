@@ -58,7 +58,7 @@ class Learned:
 def _crops(field: Tensor, rng: np.random.Generator) -> Tensor:
     sizes = np.minimum((WINDOW, CROP, CROP), field.shape)
     corners = rng.integers(np.array(field.shape) - sizes + 1, size=(BATCH, 3))
-    return torch.stack([field[tuple(map(slice, corner, corner + sizes))] for corner in corners])
+    return torch.stack([field[tuple(map(slice, corner, corner + sizes, strict=True))] for corner in corners])
 
 
 def train(network: nn.Module, truth: Floats, observed: Tensor, noise: float, seconds: float, seed: int) -> Learned:

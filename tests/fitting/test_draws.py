@@ -57,7 +57,7 @@ def test_draws_of_a_current_have_them_also_where_the_network_steers_its_maps(mon
     model = truth.spde.fit(order=2)
     assert model.attributes["xspde_flow"] == "x"
     assert model.report.steps == 1
-    assert np.isfinite(model.history.to_array()[:, -1]).all()
+    assert np.isfinite(model.history.to_dataarray()[:, -1]).all()
     model = replace(model, solver=replace(model.solver, trust=Trust(swirl=1.5)))
     assert_alike(truth.spde.simulate(16, model=model, conditional=False), truth)
 

@@ -69,5 +69,7 @@ def test_a_long_simulation_is_sampled_with_the_pattern_from_another_period(small
     chosen = truth_samples(inputs, pattern)
     assert len(chosen) == 4 and sum(math.prod(sample.window.shape) for sample in chosen) <= 16_000
     for sample in chosen:
-        np.testing.assert_array_equal(sample.truth, wave(100)[*map(slice, sample.window.start, sample.window.stop)])
+        np.testing.assert_array_equal(
+            sample.truth, wave(100)[*map(slice, sample.window.start, sample.window.stop, strict=True)]
+        )
         assert len(sample.points) and sample.points.position[:, 0].min() >= 900

@@ -42,7 +42,7 @@ class ExistingDataError(ValueError, FileExistsError):
     """The destination holds data that this job did not write."""
 
     @classmethod
-    def about(cls, destination: Any, holds: str) -> "ExistingDataError":
+    def about(cls, destination: Any, holds: str) -> ExistingDataError:
         return cls(
             f"{destination} already holds {holds}. Write somewhere else, or pass overwrite=True (--overwrite on the "
             "command line) to replace it."

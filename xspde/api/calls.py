@@ -24,7 +24,7 @@ from xspde.api.reading import (
 from xspde.data import read_sources, report_dropped, require_memory, to_array, to_dataset
 from xspde.fitting import FitOptions
 from xspde.model import Model
-from xspde.patches.graph import Plan, Result, member_requests, patch_sizes
+from xspde.patches.graph import Plan, member_requests, patch_sizes
 from xspde.patches.inputs import Inputs
 from xspde.patches.solve import ALL_FIELDS, Request
 
@@ -110,7 +110,7 @@ def fit(
     return model
 
 
-def interpolate(
+def interpolate[Result: (xr.DataArray, xr.Dataset)](
     obj: Result,
     obs: Observations | None = None,
     *,
@@ -178,7 +178,7 @@ def interpolate(
     return _result(obj, plan, {name: fields[name] for name in names}, attrs)
 
 
-def simulate(
+def simulate[Result: (xr.DataArray, xr.Dataset)](
     obj: Result,
     n: int,
     obs: Observations | None = None,
@@ -253,6 +253,8 @@ def _compute(plan: Plan, request: Request) -> tuple[np.ndarray, dict[str, Any]]:
     return layers, count_attributes(plan.inputs, fates)
 
 
-def _result(obj: Result, plan: Plan, fields: Mapping[str, Any], attrs: Mapping[str, Any]) -> Result:
+def _result[Result: (xr.DataArray, xr.Dataset)](
+    obj: Result, plan: Plan, fields: Mapping[str, Any], attrs: Mapping[str, Any]
+) -> Result:
     result: Any = (to_dataset if isinstance(obj, xr.Dataset) else to_array)(plan.inputs.target, fields, attrs)
     return plan.in_even_chunks(result) if plan.inputs.lazy else result

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,12 @@ from xspde.data import read_background, read_sources, read_target
 from xspde.model import Model
 from xspde.patches.inputs import Inputs
 
-Gridded: TypeAlias = xr.DataArray | xr.Dataset
-Observations: TypeAlias = Gridded | pd.DataFrame | Sequence[Gridded | pd.DataFrame]
-Mask: TypeAlias = xr.DataArray | np.ndarray | str | bool
-Noise: TypeAlias = float | str | xr.DataArray | Sequence[float | str | xr.DataArray | None]
-Background: TypeAlias = float | Gridded
-Device: TypeAlias = str | torch.device
+Gridded = xr.DataArray | xr.Dataset  # `isinstance` takes a union, but not the alias that `type` makes
+type Observations = Gridded | pd.DataFrame | Sequence[Gridded | pd.DataFrame]
+type Mask = xr.DataArray | np.ndarray | str | bool
+type Noise = float | str | xr.DataArray | Sequence[float | str | xr.DataArray | None]
+type Background = float | Gridded
+type Device = str | torch.device
 
 # Where `fit` leaves its model in a variable's encoding. Writers ignore keys that they do not know.
 MODEL_KEY = "xspde_model"

@@ -95,7 +95,7 @@ def _even_steps(intervals: Floats) -> tuple[float, Floats]:
     """The length of a step, and how many steps each interval is: whole numbers if the axis allows it."""
     positive = intervals[intervals > 0]
     usual = float(np.quantile(positive, 0.5, method="lower"))
-    for guess in (usual, max(positive.min(), SHORTEST_STEP * usual)):
+    for guess in (usual, max(float(positive.min()), SHORTEST_STEP * usual)):
         single = positive[abs(positive / guess - 1) <= EVEN_WITHIN]
         length = float(single.mean()) if len(single) else usual
         counts = np.rint(intervals / length)

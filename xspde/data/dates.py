@@ -46,7 +46,7 @@ def _from_numbers(values: NDArray, attrs: dict) -> NDArray:
         coded = xr.Variable("n", values.ravel(), {key: attrs[key] for key in ("units", "calendar") if key in attrs})
         try:
             return xr.coders.CFDatetimeCoder().decode(coded).values.reshape(values.shape)
-        except (ValueError, OverflowError):  # "months since" has no fixed length: such times stay numbers
+        except ValueError, OverflowError:  # "months since" has no fixed length: such times stay numbers
             return values.astype(float)
     if values.size and (values % 1 == 0).all():
         for form, digits in (("%Y%m%d", 8), ("%Y%m%d%H", 10), ("%Y%m%d%H%M", 12), ("%Y%m%d%H%M%S", 14)):

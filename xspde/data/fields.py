@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import xarray as xr
 from xspde.data.axes import Axes, AxisFinder, words
 from xspde.data.tables import table_to_dataset
 
-Data: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series
+type Data = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series
 UNNAMED = "field"
 PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 # Words in the names of variables that describe a measurement or label it, and are not one.

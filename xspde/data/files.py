@@ -3,7 +3,6 @@
 import csv
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TypeAlias
 
 import fsspec
 import netCDF4
@@ -17,7 +16,7 @@ from xspde.data.delimited import read_delimited
 from xspde.data.fields import as_dataset, positions_only
 
 Path = str | os.PathLike
-Opened: TypeAlias = xr.Dataset | pd.DataFrame
+type Opened = xr.Dataset | pd.DataFrame
 
 NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 ZARR_MARKS = ("zarr.json", ".zgroup")

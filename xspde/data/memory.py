@@ -12,7 +12,7 @@ def available_memory() -> int:
     free = int(psutil.virtual_memory().available)
     try:
         return min(free, int(CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):
+    except OSError, ValueError:
         return free
 
 

@@ -1,7 +1,7 @@
 """Bring gridded data to another grid, or to scattered points."""
 
 from collections.abc import Hashable
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,14 +18,13 @@ from xspde.data.mesh import EARTH_RADIUS, unit_vectors
 from xspde.data.plane import Plane, read_plane
 from xspde.data.positions import positions_on
 
-Gridded = TypeVar("Gridded", xr.DataArray, xr.Dataset)
-Destination: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame
+type Destination = xr.DataArray | xr.Dataset | pd.DataFrame
 
 # Weights that fetch values from further away than this many source cells were made for other grids.
 MAX_MISS = 3.0
 
 
-def regrid(
+def regrid[Gridded: (xr.DataArray, xr.Dataset)](
     data: Gridded,
     to: Destination | None = None,
     method: Literal["bilinear", "conservative"] = "bilinear",

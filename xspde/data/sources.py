@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import TypeAlias
 
 import dask
 import dask.array
@@ -29,7 +28,7 @@ from xspde.data.target import Observations, Target, as_list
 from xspde.once import once
 from xspde.problem import Window
 
-Noise: TypeAlias = float | str | xr.DataArray | pd.Series | np.ndarray | None
+type Noise = float | str | xr.DataArray | pd.Series | np.ndarray | None
 
 # A block of this many values takes about 0.2 GB while it is turned into points.
 BLOCK_VALUES = 2_000_000

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -16,7 +15,7 @@ from xspde.data.memory import require_memory
 from xspde.once import once
 from xspde.problem import Geometry
 
-Observations: TypeAlias = Data | Sequence[Data]
+type Observations = Data | Sequence[Data]
 
 # An unchunked call holds at least the values and a map in double precision.
 BYTES_PER_CELL = 16

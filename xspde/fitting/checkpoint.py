@@ -26,7 +26,7 @@ class Checkpoint:
         try:
             saved = torch.load(self._path, map_location="cpu", weights_only=True)
             mine = (saved["format"], saved["identity"]) == (FORMAT_VERSION, self._identity)
-        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, TypeError, ValueError):
+        except pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, TypeError, ValueError:
             raise ValueError(f"{str(self._path)!r} is damaged, or is not an xspde checkpoint. {remedy}") from None
         if not mine:
             raise ValueError(f"{str(self._path)!r} is the checkpoint of a fit to other data or settings. {remedy}")

@@ -43,7 +43,7 @@ class Data:
     @classmethod
     def split(
         cls, samples: list[Sample], noise: dict[str, float], solver: Solver, rng: np.random.Generator, brief: bool
-    ) -> "Data":
+    ) -> Data:
         """A `brief` training cannot overfit, so it may see the further folds of small data, and stations in turn."""
         validation: list[Task] = []
         training, foldable, factor = [], [], solver.prior.main.factor
@@ -52,7 +52,7 @@ class Data:
             cells = VALIDATION_CELLS * factor**2 / max(sample.geometry.domain.mean(), 0.4)
             if sample.truth is None and sample.points is not None:
                 learned = judged = _period_of(sample.points, sample.window)
-                density = max(sample.points.inside(judged).sum(), 1) / math.prod(judged.shape)
+                density = max(int(sample.points.inside(judged).sum()), 1) / math.prod(judged.shape)
                 cells = min(cells, VALIDATION_POINTS * factor / density)
             elif (steps := judged.shape[0]) >= 20:
                 cut = judged.stop[0] - max(round(HELD_OUT * steps), min(steps // 3, 20))

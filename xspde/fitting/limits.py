@@ -50,7 +50,7 @@ class Limits:
     cycles: tuple[float, ...] = ()
 
     @classmethod
-    def of(cls, samples: list[Sample], unit: float) -> "Limits":
+    def of(cls, samples: list[Sample], unit: float) -> Limits:
         points = [sample.points for sample in samples if sample.points is not None]
         period = float(max(np.ptp(p.position[:, 0]) for p in points))
         extent = max(16, *(max(s.window.shape[1:]) for s in samples))

@@ -39,7 +39,7 @@ class Batch:
     def __len__(self) -> int:
         return len(self.value)
 
-    def __getitem__(self, rows: Tensor | slice) -> "Batch":
+    def __getitem__(self, rows: Tensor | slice) -> Batch:
         return Batch(*(part[rows] for part in vars(self).values()))
 
 

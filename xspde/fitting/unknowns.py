@@ -115,18 +115,18 @@ class Unknowns:
         parts = self._split(self._values())
         return {name: values if name == "shape" else values.exp() for name, values in parts.items()}
 
-    def _at(self, values: Tensor) -> "Unknowns":
+    def _at(self, values: Tensor) -> Unknowns:
         low, _, high = self._bounds
         free = ((values.detach() - low) / (high - low)).clamp(0.03, 0.97).logit() * (high - low) / 4
         return replace(self, free=free.requires_grad_(), home=self.home if len(self.home) else values)
 
     @classmethod
-    def start(cls, family: Family, limits: Limits) -> "Unknowns":
+    def start(cls, family: Family, limits: Limits) -> Unknowns:
         unknowns = cls(family, limits)
         return unknowns._at(unknowns._bounds[1])
 
     @classmethod
-    def slow_start(cls, family: Family, limits: Limits) -> "Unknowns":
+    def slow_start(cls, family: Family, limits: Limits) -> Unknowns:
         """A start with eddies that last three times as long as the first guess, and are half as wide."""
         unknowns = cls.start(family, limits)
         values = unknowns._values().detach().clone()
@@ -134,14 +134,14 @@ class Unknowns:
         values[2:4] -= math.log(2)
         return unknowns._at(values)
 
-    def as_family(self, family: Family, limits: Limits) -> "Unknowns":
+    def as_family(self, family: Family, limits: Limits) -> Unknowns:
         """A start for another family, with like scales."""
         values = self._values().detach().clone()
         values[1] += math.log(3) * (family.order - self.family.order)
         values[2] -= math.log(1.3) * (family.order - self.family.order)
         return replace(self, family=family, limits=limits)._at(values)
 
-    def as_flow(self, family: Family) -> "Unknowns | None":
+    def as_flow(self, family: Family) -> Unknowns | None:
         """A start for a `family` of stream functions, if this field is drawn out along an axis as a flow would be."""
         stretch = self.frozen().stretch
         # A few stations show the stretch only roughly, and `penalty` hides a part of it.
@@ -155,24 +155,24 @@ class Unknowns:
         groups["shape"][:2] = 0
         return other._at(values)
 
-    def at_rest(self) -> "Unknowns":
+    def at_rest(self) -> Unknowns:
         """A start with no drift. The field then lasts longer in one place."""
         values = self._values().detach().clone()
         self._split(values)["main"][1] -= math.log(2)
         return replace(self, limits=replace(self.limits, still=True))._at(values)
 
-    def _shared_with(self, other: "Unknowns") -> Tensor:
+    def _shared_with(self, other: Unknowns) -> Tensor:
         """Which of these parameters the `other` has too."""
         return torch.tensor([name in other._ranges for name, group in self._ranges.items() for _ in group])
 
-    def without(self, group: str) -> "Unknowns":
+    def without(self, group: str) -> Unknowns:
         """With a covariate's components, the "cycles", the noise of "passes" or the offsets of "sites" left out."""
         off: dict[str, Any] = {group: () if group == "cycles" else False}
         fewer = replace(self, limits=replace(self.limits, **off))
         kept = self._shared_with(fewer)
         return replace(fewer, free=self.free.detach()[kept].requires_grad_(), home=self.home[kept])
 
-    def with_shelf(self, size: float) -> "Unknowns":
+    def with_shelf(self, size: float) -> Unknowns:
         """With the shelf's components added, the moving one at `size` times the map's error."""
         more = replace(self, limits=replace(self.limits, shelf=True))
         known = more._shared_with(self)
@@ -183,7 +183,7 @@ class Unknowns:
         more = replace(more, home=values.masked_scatter(known, self.home))
         return more._at(values.masked_scatter(known, self._values()))
 
-    def on_lattices(self, error: float) -> "Unknowns":
+    def on_lattices(self, error: float) -> Unknowns:
         """With each component on the coarsest lattice that resolves it, given the map's error."""
         prior = self.frozen()
         main, broad, far, near, *further = prior.components

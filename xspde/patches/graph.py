@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any
 
 import dask.array as da
 import dask.threaded
@@ -29,8 +29,6 @@ from xspde.patches.solve import BATCH, Request, Settings, blend, has_sea, rest, 
 from xspde.patches.survey import Survey
 from xspde.patches.tasks import Tasks, all_tasks
 from xspde.problem import Floats
-
-Result = TypeVar("Result", xr.DataArray, xr.Dataset)
 
 # Members in a chunk of a lazy result. They share one conditioning, and take far less memory than solving a batch.
 MEMBER_CHUNK = 2 * BATCH
@@ -142,7 +140,7 @@ class Plan:
         """Lazy fields that share their tasks, so that each patch is conditioned once for them all."""
         return dict(zip(names, self.layers([Request(tuple(names))]), strict=True))
 
-    def in_even_chunks(self, result: Result) -> Result:
+    def in_even_chunks[Result: (xr.DataArray, xr.Dataset)](self, result: Result) -> Result:
         """A lazy result in the chunks that Zarr needs. An axis that the user has reversed begins with the short one."""
         if isinstance(result, xr.Dataset):
             return result.copy(

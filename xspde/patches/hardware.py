@@ -5,7 +5,6 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import TypeVar
 
 import dask.threaded
 import torch
@@ -14,9 +13,6 @@ from distributed import get_worker
 from distributed.system import MEMORY_LIMIT
 
 from xspde.solvers.device import computing
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 # The solver's peak memory for each cell: for the map, and while it draws a batch of members.
 MAP_BYTES, MEMBER_BYTES = 400, 1000
@@ -58,7 +54,9 @@ def cores() -> int:
     return torch.get_num_threads()
 
 
-def side_by_side(work: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None) -> list[Result]:
+def side_by_side[Item, Result](
+    work: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None
+) -> list[Result]:
     """`work` for each item, sharing the `threads`, by default all cores. That uses them better than torch does within
     one solve, most of which runs on one core."""
     items, threads = list(items), threads or cores()

@@ -170,7 +170,7 @@ def choose_core(
 
     def complete(rows: int, columns: int) -> tuple[float, float, Triple]:
         """The patch's size if that is over the budget, its cost for each cell of the core, and the core."""
-        area = math.prod(map(solved, (rows, columns), plane, margin[1:]))
+        area = math.prod(map(solved, (rows, columns), plane, margin[1:], strict=True))
         length = wanted[0] or max(min(int(PATCH_CELLS / area) - margin[0], LONGEST_CORE), margin[0])
         cells, useful = area * (length + margin[0]), length * rows * columns
         uncut = area * solved(steps, steps, margin[0])

@@ -7,7 +7,7 @@ import json
 from collections.abc import AsyncIterator
 from os import PathLike, fspath
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
@@ -16,7 +16,7 @@ from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore
 
-StoreLike: TypeAlias = str | PathLike[str] | fsspec.FSMap | Store
+type StoreLike = str | PathLike[str] | fsspec.FSMap | Store
 
 FOLDER = "_xspde"
 _RECORD, _MODEL, _DONE = f"{FOLDER}/job.json", f"{FOLDER}/model.xspde", f"{FOLDER}/done"

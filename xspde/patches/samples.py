@@ -130,7 +130,7 @@ def _truth(inputs: Inputs, part: Slice, window: Window, sea: NDArray[np.bool_], 
     grid = inputs.target.grid
     steps = np.floor(grid.steps + 0.5).astype(int)
     times = slice(*np.searchsorted(steps, [window.start[0], window.stop[0]]))
-    rows, columns = map(slice, window.start[1:], window.stop[1:])
+    rows, columns = map(slice, window.start[1:], window.stop[1:], strict=True)
     values, sea = inputs.target.values[part.index][times, rows, columns], sea[rows, columns]
     # Most gappy data show it in their first step, which spares reading the rest.
     if not lenient and np.isnan(np.asarray(values[:1])[:, sea]).any():
@@ -142,7 +142,7 @@ def _truth(inputs: Inputs, part: Slice, window: Window, sea: NDArray[np.bool_], 
     if not len(gaps) or gaps.any(axis=0).sum() > lenient * MOVING_COAST * sea.sum():
         return None
     if part.background is not None:
-        where = np.ix_(grid.steps[times], *map(np.arange, window.start[1:], window.stop[1:]))
+        where = np.ix_(grid.steps[times], *map(np.arange, window.start[1:], window.stop[1:], strict=True))
         values = values - _background(inputs, part, window).at(*where)
     truth = np.full(window.shape, np.nan, values.dtype)
     truth[steps[times] - window.start[0]] = values

@@ -51,7 +51,7 @@ class Survey:
         return cls(
             window,
             np.sum([part.counts for part in parts], axis=0),
-            np.sum([part.checksums for part in parts], axis=0),
+            np.sum([part.checksums for part in parts], axis=0, dtype=np.uint64),
             _draw(Points.join([part.sample for part in parts]), window),
             tuple(period for part in parts for period in part.periods),
         )

@@ -3,6 +3,8 @@
 Each returns its matplotlib figure. `time` is a date or a step's number, and by default the middle of the period.
 """
 
+from __future__ import annotations  # so that signatures can be read without matplotlib
+
 from types import MethodType
 from typing import TYPE_CHECKING, Any
 
@@ -28,5 +30,5 @@ class Plots:
         self.animate = MethodType(animate, result)
         self.training = training
 
-    def __call__(self, obs: Any = None, **options: Any) -> "Figure":
+    def __call__(self, obs: Any = None, **options: Any) -> Figure:
         return self.overview(obs, **options)

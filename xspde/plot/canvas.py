@@ -1,19 +1,18 @@
 """Figures, colours and the drawing of one field on its own grid, curvilinear or not."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import ndimage
+lazy import cmocean
+lazy from matplotlib.axes import Axes
+lazy from matplotlib.figure import Figure
 
 from xspde.data import Target, read_sources, read_target
 from xspde.metrics.pairing import MEMBER, gather
 from xspde.problem import Floats
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 PANEL = 3.1  # inches
 MARKER = 1.3  # cells: a panel grows by about this much when the figure is laid out
@@ -25,7 +24,7 @@ class MissingPlotExtra(ImportError):
     """matplotlib or cmocean is not installed."""
 
 
-def subplots(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple["Figure", Any]:
+def subplots(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Figure, Any]:
     try:
         import cmocean  # noqa: F401  (registers the "cmo." colour maps)
         from matplotlib import pyplot
@@ -57,8 +56,6 @@ def colours(kind: str, *values: Floats) -> dict[str, Any]:
 
 def pale_colours(values: Floats) -> dict[str, Any]:
     """Colours on which black arrows can be read, over the values' range, but not so narrow as to show noise."""
-    import cmocean
-
     high = colours("size", values)["vmax"]
     low = min(colours("field", values)["vmin"], 0.8 * high)
     return {"cmap": cmocean.tools.crop_by_percent(cmocean.cm.deep, 45, "max"), "vmin": low, "vmax": high}
@@ -88,7 +85,7 @@ class Canvas:
     aspect: float = 1.0
 
     @classmethod
-    def of(cls, field: xr.DataArray) -> "Canvas":
+    def of(cls, field: xr.DataArray) -> Canvas:
         field = field.isel({MEMBER: 0}, missing_dims="ignore", drop=True)
         target = read_target(field, mask=True)
         if np.prod(list(target.slices.values())) > 1:
@@ -102,7 +99,7 @@ class Canvas:
         canvas = cls(target, times, x.astype(float), y.astype(float), (labels[0], labels[1]), np.zeros(x.shape))
         return canvas._on_globe() if axes[0].name == target.field.axes.lon else canvas
 
-    def _on_globe(self) -> "Canvas":
+    def _on_globe(self) -> Canvas:
         """Longitudes without jumps, or a view from above the pole for a regional grid that contains it."""
         lon, lat = np.unwrap(self.x, period=360, axis=1), self.y
         middle = lon[:, lon.shape[1] // 2]
@@ -142,7 +139,7 @@ class Canvas:
         values = read_target(field.transpose(*leading, ...), mask=True).values[..., step, :, :]
         return np.asarray(values).reshape(*[-1] * len(leading), *self.x.shape)
 
-    def panels(self, rows: int, columns: int) -> tuple["Figure", Any]:
+    def panels(self, rows: int, columns: int) -> tuple[Figure, Any]:
         shape = np.clip(self.aspect * np.ptp(self.y) / (np.ptp(self.x) or 1), 0.35, 1.4)
         width = PANEL / np.sqrt(np.minimum(shape, 1))
         size = (columns * width + 0.7, rows * (width * shape + 0.2) + 1.3)
@@ -153,10 +150,10 @@ class Canvas:
             ax.label_outer()
         return figure, axes
 
-    def mesh(self, ax: "Axes", values: Floats, style: dict[str, Any]) -> Any:
+    def mesh(self, ax: Axes, values: Floats, style: dict[str, Any]) -> Any:
         return ax.pcolormesh(_corners(self.x), _corners(self.y), values, rasterized=True, **style)
 
-    def observations(self, ax: "Axes", obs: Any, sea: Floats, step: int, style: dict[str, Any]) -> None:
+    def observations(self, ax: Axes, obs: Any, sea: Floats, step: int, style: dict[str, Any]) -> None:
         """The observations of one step on a white sea; of a few steps around it if they are sparse."""
         self.mesh(ax, np.where(np.isfinite(sea), 0.0, np.nan), {"cmap": "Greys", "vmin": 0, "vmax": 1})
         points = gather(read_sources(obs, self.target), (0,) * len(self.target.slices))
@@ -181,7 +178,7 @@ def _corners(centres: Floats) -> Floats:
     return (padded[1:, 1:] + padded[:-1, 1:] + padded[1:, :-1] + padded[:-1, :-1]) / 4
 
 
-def caption(ax: "Axes", text: str) -> Any:
+def caption(ax: Axes, text: str) -> Any:
     box = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 2}
     return ax.text(0.03, 0.97, text, transform=ax.transAxes, va="top", fontsize="small", bbox=box)
 

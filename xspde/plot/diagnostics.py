@@ -1,36 +1,33 @@
 """Curves that say how good a map, an ensemble or a training is."""
 
+from __future__ import annotations  # so that signatures can be read without matplotlib
+
 from textwrap import fill
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+lazy from matplotlib import ticker
+lazy from matplotlib.axis import Axis
+lazy from matplotlib.figure import Figure
 
 from xspde import metrics
 from xspde.metrics.maps import RESOLVED, shortest_scales
 from xspde.metrics.pairing import main_variable
+from xspde.model import Model
 from xspde.plot.canvas import colour_bar, label, plain, subplots
 from xspde.plot.maps import Result
-
-if TYPE_CHECKING:
-    from matplotlib.axis import Axis
-    from matplotlib.figure import Figure
-
-    from xspde.model import Model
 
 CURVES = {"truth": "black", "estimate": "tab:blue", "error": "tab:red"}
 
 
-def _plain_log_ticks(*axes: "Axis") -> None:
-    from matplotlib import ticker
-
+def _plain_log_ticks(*axes: Axis) -> None:
     for axis in axes:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def spectra(result: Result, truth: xr.DataArray, *, var: str | None = None) -> "Figure":
+def spectra(result: Result, truth: xr.DataArray, *, var: str | None = None) -> Figure:
     """Spectra along x of the truth, the map and its error, and the score by wavelength and period, with λx and λt."""
     field = main_variable(result, var)
     power = metrics.spectra(field, truth)
@@ -61,7 +58,7 @@ def spectra(result: Result, truth: xr.DataArray, *, var: str | None = None) -> "
     return figure
 
 
-def rank_histogram(result: Result, truth: xr.DataArray, *, noise: float = 0.0, var: str | None = None) -> "Figure":
+def rank_histogram(result: Result, truth: xr.DataArray, *, noise: float = 0.0, var: str | None = None) -> Figure:
     """Where the truth falls among the members. Flat is calibrated, a U is too sure, and a dome too unsure."""
     counts = metrics.rank_histogram(main_variable(result, var), truth, noise=noise)
     figure, ((ax,),) = subplots(1, 1, (5.5, 3.6))
@@ -74,7 +71,7 @@ def rank_histogram(result: Result, truth: xr.DataArray, *, noise: float = 0.0, v
     return figure
 
 
-def training(model: "Model") -> "Figure":
+def training(model: Model) -> Figure:
     """The training loss and the validation score of a neural model, against the step."""
     history = model.history
     if not history.sizes.get("step", 0):

@@ -1,18 +1,19 @@
 """Pictures of a result on its grid."""
 
-from typing import TYPE_CHECKING, Any
+from __future__ import annotations  # so that signatures can be read without matplotlib
+
+from typing import Any
 
 import numpy as np
 import xarray as xr
+lazy from matplotlib.animation import FuncAnimation
+lazy from matplotlib.axes import Axes
+lazy from matplotlib.collections import EllipseCollection
+lazy from matplotlib.figure import Figure
 
 from xspde.metrics.pairing import MEMBER, main_variable, paired
 from xspde.plot.canvas import Canvas, caption, colour_bar, colours, pale_colours, plain
 from xspde.problem import PARAMETER_FIELDS, Floats
-
-if TYPE_CHECKING:
-    from matplotlib.animation import FuncAnimation
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 Result = xr.Dataset | xr.DataArray
 GLYPHS = 13  # arrows or ellipses along the longer side
@@ -42,7 +43,7 @@ def overview(
     time: Any = None,
     steps: int = 1,
     var: str | None = None,
-) -> "Figure":
+) -> Figure:
     """The observations, the map, any truth and the standard error side by side, at `time` or at `steps` times."""
     field = main_variable(result, var)
     canvas, mean, error = Canvas.of(field), _mean(field), _standard_error(result, field)
@@ -71,7 +72,7 @@ def overview(
     return figure
 
 
-def members(result: Result, count: int = 3, *, time: Any = None, steps: int = 1, var: str | None = None) -> "Figure":
+def members(result: Result, count: int = 3, *, time: Any = None, steps: int = 1, var: str | None = None) -> Figure:
     """The mean of the members from `simulate`, and the departures of the first `count` from it."""
     field = main_variable(result, var)
     if field.sizes.get(MEMBER, 0) < 2 or count < 1:
@@ -93,7 +94,7 @@ def members(result: Result, count: int = 3, *, time: Any = None, steps: int = 1,
     return figure
 
 
-def spread(result: Result, truth: xr.DataArray, *, time: Any = None, var: str | None = None) -> "Figure":
+def spread(result: Result, truth: xr.DataArray, *, time: Any = None, var: str | None = None) -> Figure:
     """The members' spread, or the standard error, beside the size of the map's error, in the same colours."""
     field = main_variable(result, var)
     mean, expected = _mean(field), _standard_error(result, field)
@@ -114,9 +115,7 @@ def spread(result: Result, truth: xr.DataArray, *, time: Any = None, var: str | 
     return figure
 
 
-def _ellipses(ax: "Axes", centres: Floats, tensor: Floats, east: Floats, longest: float) -> None:
-    from matplotlib.collections import EllipseCollection
-
+def _ellipses(ax: Axes, centres: Floats, tensor: Floats, east: Floats, longest: float) -> None:
     xx, xy, yy = tensor
     mean, excess = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
     major, minor = np.sqrt(mean + excess), np.sqrt((mean - excess).clip(0))
@@ -130,7 +129,7 @@ def _ellipses(ax: "Axes", centres: Floats, tensor: Floats, east: Floats, longest
     )
 
 
-def parameters(result: Result, *, time: Any = None, var: str | None = None) -> "Figure":
+def parameters(result: Result, *, time: Any = None, var: str | None = None) -> Figure:
     """The prior's fields: damping, forcing, advection as arrows, and diffusion as ellipses of the distance spread."""
     field = main_variable(result, var)
     if not isinstance(result, xr.Dataset) or any(f"{field.name}_{name}" not in result for name in PARAMETER_FIELDS):
@@ -165,7 +164,7 @@ def parameters(result: Result, *, time: Any = None, var: str | None = None) -> "
     return figure
 
 
-def animate(result: Result, *, interval: float = 150, var: str | None = None) -> "FuncAnimation":
+def animate(result: Result, *, interval: float = 150, var: str | None = None) -> FuncAnimation:
     """The map and any standard error over time, `interval` ms a step. Use its `.save("map.gif")` or `.to_jshtml()`."""
     field = main_variable(result, var)
     canvas, error = Canvas.of(field), _standard_error(result, field)
@@ -183,7 +182,5 @@ def animate(result: Result, *, interval: float = 150, var: str | None = None) ->
             mesh.set_array(canvas.at(array, step))
         date.set_text(canvas.date(step))
         return [*meshes, date]
-
-    from matplotlib.animation import FuncAnimation
 
     return FuncAnimation(figure, draw, canvas.target.shape[-3], interval=interval)

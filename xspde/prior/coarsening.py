@@ -22,7 +22,7 @@ class Mesh:
     east: Floats
 
     @classmethod
-    def of(cls, sea: NDArray[np.bool_]) -> "Mesh":
+    def of(cls, sea: NDArray[np.bool_]) -> Mesh:
         return cls(sea, (sea[1:] & sea[:-1]) * 1.0, (sea[:, 1:] & sea[:, :-1]) * 1.0)
 
     def faces(self) -> list[tuple[NDArray, NDArray, Floats]]:

@@ -2,14 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 from torch import Tensor
 
 from xspde.problem import Floats, Points
-
-Values = TypeVar("Values", Floats, Tensor)
 
 # Gauss-Hermite nodes for a Gaussian's moments. The kink at zero leaves them right to about 1 %.
 NODES = 24
@@ -39,7 +36,7 @@ class Warp:
     def forward(self, amount: Floats) -> Floats:
         return np.asarray(np.sign(amount) * self.gain * ((abs(amount) + self.knee) ** self.power - self._lift))
 
-    def inverse(self, z: Values, bounded: bool = False) -> Values:
+    def inverse[Values: (Floats, Tensor)](self, z: Values, bounded: bool = False) -> Values:
         """The amounts. If `bounded`, all z below zero is dry."""
 
         def positive(part: Values) -> Values:
@@ -71,16 +68,18 @@ class Warp:
         """The factor on the members' departures, where the map of the warped field is `z`."""
         return DRIEST + (1 - DRIEST) * (z.abs() / (WETTING * self.size)).tanh()
 
-    def _outcomes(self, z: Values, std: Values, bounded: bool) -> Iterator[tuple[float, Values]]:
+    def _outcomes[Values: (Floats, Tensor)](
+        self, z: Values, std: Values, bounded: bool
+    ) -> Iterator[tuple[float, Values]]:
         nodes, weights = np.polynomial.hermite_e.hermegauss(NODES)
         for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
             if weight > 1e-9:
                 yield weight, self.inverse(z + node * std, bounded)
 
-    def mean(self, z: Values, std: Values, bounded: bool) -> Values:
+    def mean[Values: (Floats, Tensor)](self, z: Values, std: Values, bounded: bool) -> Values:
         """The expected amount, for a Gaussian with the mean `z`."""
         return sum((weight * amount for weight, amount in self._outcomes(z, std, bounded)), z * 0)
 
-    def variance(self, z: Values, std: Values, bounded: bool) -> Values:
+    def variance[Values: (Floats, Tensor)](self, z: Values, std: Values, bounded: bool) -> Values:
         mean = self.mean(z, std, bounded)
         return sum((weight * (amount - mean) ** 2 for weight, amount in self._outcomes(z, std, bounded)), z * 0)

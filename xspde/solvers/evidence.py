@@ -32,7 +32,7 @@ class Shared:
     widths: Floats
 
     @classmethod
-    def of(cls, std: Floats, mixing: scipy.sparse.csr_array, label: NDArray[np.uint64], widths: Floats) -> "Shared":
+    def of(cls, std: Floats, mixing: scipy.sparse.csr_array, label: NDArray[np.uint64], widths: Floats) -> Shared:
         """Errors of size `std` (points,), where `mixing` has a row for each point whose size is not zero."""
         on = np.flatnonzero(std)
         sizes = scipy.sparse.csr_array((std[on], (on, np.arange(len(on)))), (len(std), len(on)))

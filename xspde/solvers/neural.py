@@ -122,7 +122,7 @@ class Stepper:
             read = Sparse.of(place @ other.lattice.at_points(centres, shore=True), values)
             self.others += (read @ values.T).T.unflatten(1, lattice.shape)
 
-    def trusting(self, trust: Trust) -> "Stepper":
+    def trusting(self, trust: Trust) -> Stepper:
         other = copy.copy(self)
         other.trust = trust
         return other

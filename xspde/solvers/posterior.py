@@ -74,7 +74,7 @@ class Posterior:
         enclosed = system.evidence.enclosed_on(self.window)
         if not enclosed.any():
             return like.new_tensor(self.spread)
-        excess = prior_std(system.terms, enclosed, self.window) / max(system.evidence.value.std(), 1)
+        excess = prior_std(system.terms, enclosed, self.window) / max(float(system.evidence.value.std()), 1)
         return like.new_tensor(1 / excess.clip(1 / self.spread))
 
     def _measure_width(self, probe: tuple[list[Tensor], list[Tensor]] | None = None) -> Tensor:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -40,8 +40,6 @@ WHITEST = 0.2
 HALO_STEPS, HALO_CELLS = (1.0, 2, 20), (1.3, 6, 48)
 # It also holds what drifts in within this many steps.
 HALO_DRIFT = 4
-
-AnyNetwork = TypeVar("AnyNetwork", bound=torch.nn.Module)
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +162,7 @@ class Solver:
         evidence = gather(geometry, window, position, values, variance, factor, shared, self.guess)
         return System(prior, geometry, window, evidence, self.unit, like)
 
-    def _loaded(self, network: AnyNetwork, like: Tensor) -> AnyNetwork:
+    def _loaded[AnyNetwork: torch.nn.Module](self, network: AnyNetwork, like: Tensor) -> AnyNetwork:
         network.load_state_dict(self.weights)
         return network.to(like)
 

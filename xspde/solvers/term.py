@@ -111,7 +111,7 @@ class Term:
         before = at.astype(int)
         return before, np.minimum(before + 1, self.steps - 1), 1 - (at - before), at - before
 
-    def reader(self, position: Floats) -> "Reader":
+    def reader(self, position: Floats) -> Reader:
         """The reading of this term at positions (points, 3)."""
         space, time = self.lattice.at_points(position[:, 1:]), position[:, 0]
         plain = Reader(self._in_time(space, time), self.amplitude)
@@ -183,7 +183,7 @@ def _level_fading(prior: Stationary) -> float:
 class Reader:
     """The paper's observation operator H for one term, and its transpose."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array, amplitude: Tensor, plain: "Reader | None" = None) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_array, amplitude: Tensor, plain: Reader | None = None) -> None:
         self._matrix, self._amplitude, self._plain = matrix, amplitude, plain
         rows = Sparse.of(matrix, amplitude)
         self._weights = torch.from_numpy(matrix.data).to(amplitude) * amplitude[rows.columns % len(amplitude)]
@@ -194,7 +194,7 @@ class Reader:
         return Sparse.of(self._matrix.T, self._amplitude)
 
     @property
-    def plain(self) -> "Reader":
+    def plain(self) -> Reader:
         """The reader of the lattice's own values, where this one reads their flow."""
         return self._plain or self
 
