@@ -122,7 +122,7 @@ class BoxPosterior:
         self.solver.note("parameters 0")
         return {name: np.full(self.window.shape, i + 1.0) for i, name in enumerate(PARAMETER_FIELDS)}
 
-    def members(self, numbers, seed=0, conditional=True, stream=0, partial=False, resting=None):
+    def members(self, numbers, seed=0, conditional=True, stream=0, resting=None):
         t, y, x = np.ix_(*map(np.arange, self.window.start, self.window.stop, strict=True))
         phase = 1.3 * t + 2.1 * y + 0.7 * (x % self.width) + seed + 0.37 * stream
         return np.stack([conditional * self.average + self.spread * np.sin(phase + 1.7 * n) for n in numbers])

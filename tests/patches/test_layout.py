@@ -37,14 +37,6 @@ def test_a_periodic_seam_is_blended_even_in_one_patch():
     assert span.weights[0] < 0.05 and span.weights[-1] < 0.05
 
 
-@pytest.mark.parametrize("periodic", [False, True])
-@pytest.mark.parametrize(("core", "partial"), [((20, 9, 36), False), ((10, 9, 36), True), ((20, 9, 18), True)])
-def test_a_patch_is_partial_only_beside_others(periodic, core, partial):
-    cell = np.ones((9, 36))
-    layout = Layout.lay(np.arange(20), Geometry(1.0, cell, cell, cell > 0, periodic=periodic), core, (4, 6, 6))
-    assert {patch.partial for patch in layout.patches} == {partial}
-
-
 def test_adding_steps_moves_no_earlier_patch():
     short, long = (Axis.lay(np.arange(length), 10, 3) for length in (35, 80))
     for old, new in zip(short.spans[:-1], long.spans, strict=False):

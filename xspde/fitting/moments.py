@@ -60,9 +60,9 @@ class Moments:
         position = np.stack([anywhere * [LAGS.last, 1, 1], *pairs]) * size
 
         truths = [np.asarray(sample.truth) for sample in samples]
-        value = np.mean([_measured(truth) for truth in truths], 0, float)
+        value = np.mean([measured(truth) for truth in truths], 0, float)
         if warp:
-            amounts = np.mean([_measured(warp.inverse(truth)) for truth in truths], 0, float)
+            amounts = np.mean([measured(warp.inverse(truth)) for truth in truths], 0, float)
             level = float(np.mean([np.nanmean(truth) for truth in truths]))
             value[DIFFERENCES] *= _smoothing(warp, level, value, amounts)
         value /= ON_LATTICE * scale**2
@@ -98,11 +98,11 @@ def _covariates(sample: Sample, unit: float, count: int) -> Floats:
     return np.stack([typical(name) for name in COVARIATES], -1)
 
 
-def _measured(field: Floats) -> list[float]:
+def measured(field: Floats) -> list[float]:
     """The variance overall, the mean square of a step's change and that of the slopes, and then the variance in time of
     each slope and of the field. The last comes twice, as `_terms` explains."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Land and single steps give NaN.
-        step, north, east = (np.diff(field, axis=axis) for axis in range(3))
+        step, north, east = (np.diff(field, axis=axis) for axis in (0, -2, -1))
         squares = np.nanvar(field), np.nanmean(step**2), np.nanmean(north**2) + np.nanmean(east**2)
         in_time = [np.nanmean(np.nanvar(part, 0)) for part in (north, east, field)]
         return [float(value) for value in (*squares, *in_time, in_time[-1])]
@@ -126,7 +126,7 @@ def _smoothing(warp: Warp, level: float, warped: Floats, amounts: Floats) -> Flo
 
 
 def _terms(count: int) -> Floats:
-    """For each of the `_measured` moments, the factors on the covariances of groups of `count` pairs."""
+    """For each of the `measured` moments, the factors on the covariances of groups of `count` pairs."""
     first, difference = np.diag([1, 0]), np.array([[1, -1], [-1, 1]])
     square, squared_mean = np.eye(count) / count, np.full((count, count), 1 / count**2)
     variance = square - squared_mean

@@ -14,6 +14,7 @@ from xspde.fitting.episode import Episode
 from xspde.fitting.folds import Data
 from xspde.fitting.guess import without_guess
 from xspde.fitting.likelihood import fit_stationary
+from xspde.fitting.likeness import likeness
 from xspde.fitting.moments import Moments
 from xspde.fitting.options import FitOptions, Report
 from xspde.fitting.paper import train_paper
@@ -34,6 +35,8 @@ SUPERVISED_WINDOWS, SUPERVISED_CELLS = 3, 1_000_000
 ON_FLOOR = 0.1
 # Fewer observations than this settle the prior sooner.
 FULL_EFFORT = 8000
+# The likeness of free draws takes about as long as the prior, and is left out if that took this share of their time.
+BEFORE_LIKENESS = 0.5
 # Further folds may take this share of the time that is left for the network.
 FURTHER_SHARE = 0.2
 
@@ -157,6 +160,9 @@ def _fit(samples: list[Sample], options: FitOptions, warp: Warp | None, departur
             gap_free, guessing = samples if supervised else None, not (supervised or departures or warp)
             solver = stationary_solver(observed, options, rng, like, budget, 1.0, gap_free, warp, guessing)
             solver = replace(solver, warp=warp, floor=None if warp else solver.floor)
+            if supervised and options.network != "paper" and budget.used() < BEFORE_LIKENESS:
+                found = likeness(solver, samples, np.random.default_rng([options.seed, 3]), like)
+                solver = replace(solver, likeness=found)
             saving.write({"solver": solver.settings()})
         report = Report(options.method, supervised, count_values(observed), solver.error * solver.scale)
         budget.stage("spread", 1.0)

@@ -88,10 +88,9 @@ class Axis:
 
 @dataclass(frozen=True)
 class Patch:
-    """One box that is solved on its own. A `partial` one is one of several."""
+    """One box that is solved on its own."""
 
     spans: tuple[Span, Span, Span]
-    partial: bool
 
     @property
     def window(self) -> Window:
@@ -135,8 +134,7 @@ class Layout:
     @once
     def patches(self) -> list[Patch]:
         """The patches, with time varying slowest."""
-        partial = any(len(axis.spans) > 1 for axis in self.axes)
-        return [Patch((t, y, x), partial) for t, y, x in itertools.product(*(axis.spans for axis in self.axes))]
+        return [Patch((t, y, x)) for t, y, x in itertools.product(*(axis.spans for axis in self.axes))]
 
     def alongside(self, index: int, steps: float) -> list[int]:
         """The patches in the place of that one, itself included, whose middles lie in a period of so many `steps`.

@@ -59,7 +59,7 @@ def _posterior(
 def rest(
     solver: Any, settings: Settings, geometry: Geometry, patch: Patch, observed: Observed
 ) -> tuple[int, Floats | float]:
-    """The number of the patch's observations, and the image about which they would have free draws vary."""
+    """The number of the patch's observations, and the images about which they would have free draws vary."""
     count = int(observed.points.inside(patch.window).sum())
     if not count:
         return 0, 0.0
@@ -101,7 +101,7 @@ def solve(
     def draw(first: int) -> None:
         with torch_threads(1):
             batch = request.members[first : first + BATCH]
-            members = posterior.members(batch, request.seed, request.conditional, stream, patch.partial, resting)
+            members = posterior.members(batch, request.seed, request.conditional, stream, resting)
         for layer, member in enumerate(members, first):
             pieces.put(layer, "members", member)
 

@@ -46,9 +46,12 @@ class Warp:
             return (positive(z) - self.knee).clip(0) * (z > 0)
         return positive(z) if bounded else positive(z) - positive(-z)
 
-    def drawn(self, z: Floats, bounded: bool) -> Floats:
-        """The amounts of a draw from the prior alone."""
-        return self.inverse(self.stretch * z - self.drop, bounded)
+    def drawn(self, z: Floats, bounded: bool, lower: float = 0.0, tail: float = 1.0) -> Floats:
+        """The amounts of a draw from the prior alone. In units of a stretched `size`, it may be made that much `lower`
+        still, and then raised to the power `tail`."""
+        size = self.stretch * self.size
+        z = (self.stretch * z - self.drop) / size - lower
+        return self.inverse(size * np.sign(z) * abs(z) ** tail, bounded)
 
     @property
     def _lift(self) -> float:

@@ -15,6 +15,7 @@ from xspde.solvers.activity import Activity, Energies
 from xspde.solvers.device import computing
 from xspde.solvers.enclosed import prior_std
 from xspde.solvers.exact import System
+from xspde.solvers.free import FreeDraws, Likeness
 from xspde.solvers.images import blur
 from xspde.solvers.mouths import held_map
 
@@ -50,6 +51,7 @@ class Posterior:
     _: KW_ONLY
     correction: Tensor | float = 0.0
     activity: Activity | None = None
+    likeness: Likeness = Likeness()
 
     def _map(self) -> Tensor:
         system = self.system
@@ -117,32 +119,23 @@ class Posterior:
     def _conditioned(self, noise: list[Tensor], errors: Tensor) -> list[Tensor]:
         return self.system.departures(noise, errors, MEMBER_TOLERANCE * self.tolerance)
 
-    def _by_basin(self, images: Tensor) -> Tensor:
-        """Images (batch, y, x) with each basin at its mean."""
-        means = [self.system.evidence.basin_means(image, self.window) for image in images.cpu().numpy()]
-        return self.system.main.lattice.tensor(np.stack(means))
+    @once
+    def free(self) -> FreeDraws:
+        return FreeDraws(self.system, self.states, self.window)
 
+    @once
     def _resting(self) -> Tensor:
-        """The static terms, and each basin's mean of the moving ones, which hold that of a wet spell."""
-        system = self.system
-        static = [state * term.component.static for term, state in zip(system.terms, self.states, strict=True)]
-        whole, still = (held_map(system, states, self.window).mean(1) for states in (self.states, static))
-        return (still + self._by_basin(whole - still))[0]
+        return self.free.resting()
 
     @computing()
     def resting(self) -> Floats:
-        """The image (y, x) about which draws from the prior vary. It is under the warp, if there is one."""
-        return self._values(self._resting())
+        """The images of `FreeDraws.resting`, in the variable's units. They are under the warp, if there is one."""
+        return np.concatenate([self._values(self._resting[:1]), self.scale * self._resting[1:].cpu().numpy()])
 
-    def _draws(self, group: int, seed: int, stream: int, centred: bool) -> Tensor:
-        """The moving terms drawn afresh. If `centred`, each draw has no mean over any basin."""
-        system, keys = self.system, _keys(group, stream)
-        states = [
-            torch.zeros_like(state) if term.component.static else term.spde.draw(term.noise(seed, keys))
-            for term, state in zip(system.terms, self.states, strict=True)
-        ]
-        fields = system.on_window(states, self.window)
-        return fields.sub_(self._by_basin(fields.mean(1))[:, None]) if centred else fields
+    def _departed(self, resting: Floats) -> Tensor:
+        """The inverse of that conversion."""
+        mean = (resting[:1] - self.level) / self.scale - self.system.evidence.level_on(self.window)
+        return self.system.main.lattice.tensor(np.concatenate([mean, resting[1:] / self.scale]))
 
     @computing()
     def members(
@@ -151,25 +144,27 @@ class Posterior:
         seed: int = 0,
         conditional: bool = True,
         stream: int = 0,
-        partial: bool = False,
         resting: Floats | None = None,
     ) -> Floats:
         """Members number `which`, as x* + (x_s - x_s*), or draws from the prior. Each `stream` has its own noise.
-        A `partial` window is one of several that make up the record, and `resting` is that of a longer period."""
+        `resting` is that of a longer period than the window's."""
         out = np.empty((len(which), *self.window.shape))
         if conditional:
             base = self._map()
-        elif resting is None:
-            base = self._resting()
         else:
-            departure = (resting - self.level) / self.scale - self.system.evidence.level_on(self.window)
-            base = self.system.main.lattice.tensor(departure)
-        # The patches' own means already vary as the record does, so the draws' would count its seasons twice.
-        centred = partial and resting is None and len(self.system.values) > 0
+            base = self.free.in_time(self._resting if resting is None else self._departed(resting))
+        observed = resting is not None or len(self.system.values) > 0
+        # The window's own mean already holds its wet spell or its season, which a draw's would count twice.
+        centred = observed and resting is None
         numbers = np.asarray(which)
         # Always the same whole groups, so that a member's rounding does not depend on how many are asked for.
         for group in np.unique(numbers // GROUP).tolist():
-            fields = self._departures(group, seed, stream) if conditional else self._draws(group, seed, stream, centred)
+            if conditional:
+                fields = self._departures(group, seed, stream)
+            else:
+                fields = self.free.fresh(
+                    seed, _keys(group, stream), self.likeness, centred=centred, cycles=not observed
+                )
             fields += base
             for place in np.flatnonzero(numbers // GROUP == group):
                 out[place] = self._in_units(fields[numbers[place] % GROUP], conditional)

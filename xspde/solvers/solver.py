@@ -24,6 +24,7 @@ from xspde.solvers.climate import FirstGuess
 from xspde.solvers.device import computing, prototype
 from xspde.solvers.evidence import Shared, gather
 from xspde.solvers.exact import System
+from xspde.solvers.free import Likeness
 from xspde.solvers.network import Network
 from xspde.solvers.neural import Stepper, Trust
 from xspde.solvers.posterior import Posterior
@@ -51,7 +52,7 @@ class Solver:
     as ice cover has. With a `warp`, all of this is of the warped field. `passes` is the part of the tracks' noise that
     neighbours share, and `lasting` is the share of the stations' error variance that is an offset at each site.
     The backgrounds were fitted as steady over a `period` of that many steps. With a `guess`, the prior is of the
-    departures from it. Without `weights` the solver is the exact one.
+    departures from it. The `likeness` acts on free draws alone. Without `weights` the solver is the exact one.
     """
 
     prior: Stationary
@@ -73,10 +74,15 @@ class Solver:
     lasting: float = 0.0
     period: int = 0
     guess: FirstGuess | None = None
+    likeness: Likeness = Likeness()
 
     def settings(self) -> dict[str, Any]:
         """All but the weights, in types that JSON holds."""
-        return asdict(replace(self, weights={}, noise=dict(self.noise)))
+        settings = asdict(replace(self, weights={}, noise=dict(self.noise)))
+        # A file need not have a likeness, and must keep the token by which its archives know it.
+        if self.likeness == Likeness():
+            del settings["likeness"]
+        return settings
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any], weights: Mapping[str, Tensor]) -> Self:
@@ -84,7 +90,7 @@ class Solver:
         components = tuple(map(_component, prior["components"]))
         prior = Stationary(components, prior["stretch"], prior["skew"], tuple(prior["drift"]))
         parts: dict[str, Any] = {"prior": prior, "trust": Trust(**settings["trust"]), "weights": dict(weights)}
-        for name, kind in {"passes": PassNoise, "warp": Warp, "guess": FirstGuess}.items():
+        for name, kind in {"passes": PassNoise, "warp": Warp, "guess": FirstGuess, "likeness": Likeness}.items():
             if settings.get(name):
                 parts[name] = kind(**settings[name])
         if activity := settings.get("activity"):
@@ -203,7 +209,7 @@ class Solver:
                 system = system.with_main(last.system.main)
                 states = [states[0].lerp(last.state, self.trust.blend), *states[1:]]
         kind = partial(WarpedPosterior, warp=self.warp) if self.warp else Posterior
-        return kind(system, states, *common, correction=correction, activity=self.activity)
+        return kind(system, states, *common, correction=correction, activity=self.activity, likeness=self.likeness)
 
 
 def _component(settings: dict[str, Any]) -> Component:

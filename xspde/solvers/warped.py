@@ -28,7 +28,9 @@ class WarpedPosterior(Posterior):
 
     def _in_units(self, departure: Tensor, conditional: bool = True) -> Floats:
         z = self._values(departure)
-        return (self.warp.inverse if conditional else self.warp.drawn)(z, self._bounded)
+        if conditional:
+            return self.warp.inverse(z, self._bounded)
+        return self.warp.drawn(z, self._bounded, self.likeness.lower, self.likeness.tail)
 
     @computing()
     def mean(self) -> Floats:
