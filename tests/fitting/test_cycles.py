@@ -96,6 +96,23 @@ def test_patches_agree_on_the_phase(seasons):
     assert rms(cut - truth) < 1.25 * rms(whole - truth)
 
 
+@pytest.mark.parametrize("size", [None, {"time": 24, "lon": 10}])
+def test_free_draws_keep_the_seasons_in_phase_and_draw_the_weather_afresh(seasons, size):
+    truth, obs, model = seasons
+    truth = truth[:48]
+    draws = truth.spde.simulate(16, obs, model=model, conditional=False, patch=size)
+    climates = [field.groupby("time.month").mean() for field in (draws, truth)]
+    assert rms(climates[0] - climates[1]) < 0.6 * rms(climates[1] - truth.mean("time"))
+    weathers = [field.groupby("time.month") - mean for field, mean in zip((draws, truth), climates, strict=True)]
+    assert abs(float(xr.corr(*weathers))) < 0.1
+    assert float(draws.var("time").mean()) == pytest.approx(float(truth.var("time").mean()), rel=0.3)
+
+
+def test_a_fit_on_a_gap_free_field_finds_its_cycle(briefly_polished):
+    found = cycles_of(fitted(repeating(12, "MS")[:, :14, :14]))
+    assert found.idxmax() == "annual cycle"
+
+
 def test_a_saved_model_keeps_its_cycle_and_names_it(seasons):
     model = seasons[2]
     loaded = xspde.Model.from_bytes(model.to_bytes())

@@ -1,5 +1,6 @@
 """Draws from the prior alone, after a fit on a gap-free field."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +15,16 @@ from xspde import tutorial
 from xspde.api.archives import Writer
 from xspde.api.reading import read_inputs
 from xspde.fitting import moments
+from xspde.fitting.likeness import likeness
 from xspde.fitting.moments import Moments
 from xspde.fitting.options import Report
 from xspde.patches.archive import Contents
 from xspde.patches.ledger import Ledger, open_store
 from xspde.prior.stationary import Component, Kernel, Stationary
 from xspde.problem import Points, Sample
+from xspde.solvers.free import Likeness
 from xspde.solvers.neural import Trust
+from xspde.solvers.solver import Solver
 
 
 def assert_alike(draws, truth, apart=1.0):
@@ -64,9 +68,12 @@ def test_draws_of_a_current_have_them_also_where_the_network_steers_its_maps(mon
 
 def test_draws_of_rain_have_them_and_its_dry_share(uncalibrated):
     truth = tutorial.rain(40, 48)
-    draws = truth.spde.simulate(32, model=truth.spde.fit(method="exact"), conditional=False)
-    assert float((draws == 0).mean()) == pytest.approx(float((truth == 0).mean()), abs=0.1)
-    assert_alike(draws, truth)
+    model = truth.spde.fit(method="exact")
+    for seed in range(3):
+        draws = truth.spde.simulate(32, model=model, seed=seed, conditional=False)
+        assert float((draws == 0).mean()) == pytest.approx(float((truth == 0).mean()), abs=0.05)
+        assert float(draws.mean()) == pytest.approx(float(truth.mean()), rel=0.15)
+        assert_alike(draws, truth)
 
 
 def test_draws_keep_each_basins_mean_where_a_moving_component_holds_part_of_it():
@@ -80,7 +87,57 @@ def test_draws_keep_each_basins_mean_where_a_moving_component_holds_part_of_it()
     draws, mapped = posterior.members(range(32), conditional=False), posterior.mean()
     for basin in (np.s_[..., :10], np.s_[..., 11:]):
         assert abs(mapped[basin].mean()) > abs(points.value[points.position[:, 2] < 10].mean()) + 0.3
-        assert draws[basin].mean() == pytest.approx(mapped[basin].mean(), abs=0.1)
+        np.testing.assert_allclose(draws[basin].mean((1, 2, 3)), mapped[basin].mean(), atol=0.01)
+
+
+def densely_observed(solver, truth):
+    geometry, window, _ = patch(truth.shape, land=False)
+    return solver.condition(geometry, window, Points.of(np.argwhere(np.ones(truth.shape)) * 1.0, truth.ravel()), 0.0)
+
+
+def drawn_from(solver, shape, seed=7):
+    geometry, window, none = patch(shape, count=0, land=False)
+    return solver.condition(geometry, window, none, 0.0).members(range(1), seed, conditional=False)[0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_draws_keep_a_front_that_only_the_moving_components_can_hold_but_no_passing_eddies(seed):
+    solver = solver_of(MAIN, Component(0.4, 1.0, 1.0, 30.0, 0), drift=(0.0, 0.0))
+    eddies, front = drawn_from(solver, (20, 16, 16), seed), 3 * np.sign(np.arange(16) - 7.5)
+    kept, passing = (densely_observed(solver, truth).resting()[0] for truth in (eddies + front, eddies))
+    assert np.diff(kept)[:, 7].mean() == pytest.approx(6, rel=0.25)
+    assert np.diff(passing).var() < 0.1 * np.diff(eddies.mean(0)).var()
+
+
+@pytest.mark.parametrize(("main", "others"), [(0.6, 1.0), (1.5, 0.7), (1.0, 1.8)])
+def test_the_likeness_makes_up_for_components_that_are_too_weak_or_too_strong(main, others):
+    broad = Component(1.0, 1.0, 3.0, 6.0, 2)
+    truth = drawn_from(solver_of(replace(MAIN, std=main), replace(broad, std=others)), (80, 16, 16))
+    geometry, window, _ = patch(truth.shape, land=False)
+    samples = [Sample(geometry, window, None, truth)]
+    solver = solver_of(MAIN, broad)
+    found = likeness(solver, samples, np.random.default_rng(0), torch.zeros(()))
+
+    def worst_miss(solver):
+        draws = densely_observed(solver, truth).members(range(16), conditional=False).swapaxes(0, 1)
+        return abs(np.divide(moments.measured(draws), moments.measured(truth)) - 1).max()
+
+    assert worst_miss(replace(solver, likeness=found)) < 0.15 < 0.3 < worst_miss(solver)
+
+
+def test_a_likeness_is_saved_and_changes_free_draws_alone():
+    plain, changed = solver_of(), solver_of(likeness=Likeness(2.0, 2.0))
+    assert Solver.from_settings(json.loads(json.dumps(changed.settings())), {}).likeness == changed.likeness
+    before, after = (solver.condition(*patch(), 0.0) for solver in (plain, changed))
+    np.testing.assert_array_equal(after.members(range(2)), before.members(range(2)))
+    fresh = [posterior.members(range(2), conditional=False) - posterior.resting() for posterior in (before, after)]
+    np.testing.assert_allclose(fresh[1], 2 * fresh[0], atol=1e-4)
+
+
+def test_a_file_with_no_likeness_gets_none_and_so_keeps_the_token_that_its_archives_know():
+    settings = solver_of().settings()
+    assert "likeness" not in settings
+    assert Solver.from_settings(settings, {}).likeness == Likeness()
 
 
 def test_a_constant_field_gives_finite_draws(hasty):

@@ -190,7 +190,7 @@ def fit_stationary(
         loss, polishing = _Loss(ERROR_WEIGHT, NEIGHBOUR_WEIGHT), POLISHING * slower
     shelving, limits = limits.shelf, replace(limits, shelf=False)
     if moments:
-        loss, limits = replace(loss, neighbours=0.0), replace(limits, passes=False, sites=False, cycles=())
+        loss, limits = replace(loss, neighbours=0.0), replace(limits, passes=False, sites=False)
     descend = partial(_descend, go_on=go_on, moments=moments, loss=loss)
     score = partial(_score, like=like, loss=loss)
 

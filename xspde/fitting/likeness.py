@@ -7,9 +7,10 @@ conditional member.
 
 import math
 from dataclasses import astuple, replace
+from functools import partial
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import approx_fprime, least_squares
 from torch import Tensor
 
 from xspde.fitting.moments import measured
@@ -22,18 +23,20 @@ from xspde.solvers.solver import Solver
 CELLS = 3_000_000
 # They are at most this many, and twice as many of an amount, whose few largest showers hold most of its variance.
 DRAWS = 2 * GROUP
-# What the draws keep of the field is mapped from at most this many values. Their noise is this share of the map's error.
+# What they keep of the field is mapped from at most this many values, with this share of the map's error as noise.
 POINTS, NOISE = 60_000, 0.2
 # The weights of the `measured` moments. The slopes of the mean map are not the fresh part's to make up for.
 MOMENTS = np.array([0.7, 1, 0, 1, 1, 1, 0])
 # Those of the share of values at the floor, of an amount's total, and of leaving things as they are.
 FLOOR, TOTAL, UNCHANGED = 3.0, 1.0, 0.15
+# The step of the finite differences. A share of values at the floor does not change with a tiny one.
+STEP = 0.015
 # The bounds of the fields of `Likeness`.
 LEAST, MOST = Likeness(0.4, 0.4, -1.0, 0.5), Likeness(2.5, 2.5, 1.0, 1.5)
 
 
 def likeness(solver: Solver, samples: list[Sample], rng: np.random.Generator, like: Tensor) -> Likeness:
-    """That under which the solver's free draws best have the moments of the samples' truths, which are under its warp."""
+    """That under which the solver's free draws best have the moments of the truths, which are under its warp."""
     cells, warp = sum(math.prod(sample.window.shape) for sample in samples), solver.warp
     if cells > CELLS:
         return Likeness()
@@ -59,11 +62,8 @@ def likeness(solver: Solver, samples: list[Sample], rng: np.random.Generator, li
     start, least, most = (np.array(astuple(bound))[: 4 if warp else 2] for bound in (Likeness(), LEAST, MOST))
     with np.errstate(divide="ignore", invalid="ignore"):  # A constant field or a single step lacks some moments.
         wanted = summary(truths)
-        # The steps of the differences are relative, so no unknown may be near 0. A share at the floor needs large ones.
-        found = least_squares(
-            lambda x: misses(x - 2), start + 2, bounds=(least + 2, most + 2), diff_step=0.005, ftol=0.03
-        )
-    return Likeness(*(found.x - 2).tolist())
+        found = least_squares(misses, start, partial(approx_fprime, f=misses, epsilon=STEP), (least, most), ftol=0.03)
+    return Likeness(*found.x.tolist())
 
 
 def _parts(solver: Solver, sample: Sample, count: int, rng: np.random.Generator, like: Tensor) -> list[Floats]:

@@ -20,6 +20,7 @@ from xspde.problem import Floats, Sample
 
 # The record is stood for by at most this many times.
 TIMES = 32
+GOLDEN = (1 + 5**0.5) / 2
 # A Gaussian is stood for by this many values.
 QUANTILES = 200
 # A variance that is 30 % off then weighs as much as 2 % of the map's error.
@@ -54,7 +55,9 @@ class Moments:
         size = samples[0].geometry.cell_sizes(np.add([window.start], window.stop) / 2, unit)
         count = min(window.shape[0], TIMES)
         anywhere = np.stack([rng.permutation(np.linspace(0, n - 1, 2 * count)) for n in window.shape], 1)
-        times = np.outer(np.arange(count) * window.shape[0] / count, [1, 0, 0])
+        spacing, number = window.shape[0] / count, np.arange(count)
+        # Even times could all fall on one phase of a cycle.
+        times = np.outer(number * spacing + (number * GOLDEN % 1) * (spacing - 1), [1, 0, 0])
         pairs = (np.vstack([times, times + offset]) for offset in (*np.eye(3), [LAGS.last + window.shape[0], 0, 0]))
         # Times far apart stand for different draws.
         position = np.stack([anywhere * [LAGS.last, 1, 1], *pairs]) * size

@@ -153,18 +153,16 @@ class Posterior:
             base = self._map()
         else:
             base = self.free.in_time(self._resting if resting is None else self._departed(resting))
-        observed = resting is not None or len(self.system.values) > 0
+        unseen = resting is None and not len(self.system.values)
         # The window's own mean already holds its wet spell or its season, which a draw's would count twice.
-        centred = observed and resting is None
+        centred = resting is None and not unseen
         numbers = np.asarray(which)
         # Always the same whole groups, so that a member's rounding does not depend on how many are asked for.
         for group in np.unique(numbers // GROUP).tolist():
             if conditional:
                 fields = self._departures(group, seed, stream)
             else:
-                fields = self.free.fresh(
-                    seed, _keys(group, stream), self.likeness, centred=centred, cycles=not observed
-                )
+                fields = self.free.fresh(seed, _keys(group, stream), self.likeness, centred=centred, cycles=unseen)
             fields += base
             for place in np.flatnonzero(numbers // GROUP == group):
                 out[place] = self._in_units(fields[numbers[place] % GROUP], conditional)
