@@ -1,6 +1,6 @@
 """The default fit against a tuned OI, on random parts of real fields seen by random made-up instruments.
 
-    python benchmarks/sweep.py FOLDER --seeds 264:269 --results sweep.jsonl
+    python benchmarks/sweep.py FOLDER --seeds 270:275 --results sweep.jsonl
 
 Each seed makes one set of each kind. A set's figures are added to the results as it ends, and are not computed again,
 so a run can be resumed, or shared out by seeds. The table sums up the chosen seeds. `--kinds` takes other pairs of a
@@ -30,6 +30,7 @@ from xspde import tutorial
 
 # A part has at least this share of sea, or of wet values.
 SEA, WET = 0.6, 0.2
+MEMBERS = 30
 MONTH = 365.25 * 24 / 12
 HEADER = (
     "| kind | sets | error over the OI's | worst | spread over error | 90 % coverage | calibrated |\n"
@@ -151,6 +152,10 @@ def summary(name: str, rows: list[list[float]]) -> str:
     return f"| {name} | {len(rows)} | {error.mean():.2f} | {error.max():.2f} | {' | '.join(ranges)} | {calibrated} |"
 
 
+def seeds(text: str) -> range:
+    return range(*map(int, text.split(":")))
+
+
 def recorded(results: Path) -> dict[tuple[str, int], list[float]]:
     lines = results.read_text().splitlines() if results.exists() else []
     return {(kind, seed): values for kind, seed, *values in map(json.loads, lines)}
@@ -159,14 +164,14 @@ def recorded(results: Path) -> dict[tuple[str, int], list[float]]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--seeds", type=lambda text: range(*map(int, text.split(":"))), default=range(264, 269))
+    parser.add_argument("--seeds", type=seeds, default=range(270, 275))
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=FROM_FILES, metavar="KIND")
     parser.add_argument("--results", type=Path, default=Path("sweep.jsonl"))
     arguments = parser.parse_args()
     sets = [(kind, seed) for seed in arguments.seeds for kind in arguments.kinds]
     for key in sets:
         if key not in recorded(arguments.results):
-            line = json.dumps([*key, *figures(*make(arguments.folder, *key))])
+            line = json.dumps([*key, *figures(*make(arguments.folder, *key), MEMBERS)])
             with arguments.results.open("a") as file:
                 print(line, file=file)
     found = recorded(arguments.results)

@@ -55,10 +55,15 @@ def tuned_error(truth: xr.DataArray, obs: xr.DataArray) -> float:
     return float(np.sqrt(np.nanmean((tuned.map(points, truth.shape) - truth.values) ** 2)))
 
 
-def figures(truth: xr.DataArray, obs: xr.DataArray) -> list[float]:
-    """The columns of `HEADER`."""
+def figures(truth: xr.DataArray, obs: xr.DataArray, members: int = 0) -> list[float]:
+    """The columns of `HEADER`. The spread is that of so many `members`, or else the standard error."""
     grid = xr.zeros_like(truth).where(truth.notnull())
-    scores = metrics.score(xspde.interpolate(grid.to_dataset(), obs, model=xspde.fit(grid, obs)), truth)
+    model = xspde.fit(grid, obs)
+    result = xspde.interpolate(grid if members else grid.to_dataset(), obs, model=model)
+    if members:
+        spread = xspde.simulate(grid, members, obs, model=model).std("realization", ddof=1, skipna=False)
+        result = result.to_dataset().assign({f"{result.name}_standard_error": spread})
+    scores = metrics.score(result, truth)
     return [float(scores.rmse) / tuned_error(truth, obs), float(scores.spread_skill), float(scores.coverage)]
 
 

@@ -204,7 +204,7 @@ def simulate[Result: (xr.DataArray, xr.Dataset)](
     seed
         With one seed, the first members stay the same when ``n`` grows.
     conditional
-        False draws from the stationary prior alone, around the observations' mean and the background.
+        False draws from the stationary prior alone, around the observations' mean, their cycles and the background.
     obj, obs, var, mask, model, background, noise, barrier, screen, patch, device
         As for :func:`interpolate`.
 
