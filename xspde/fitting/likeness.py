@@ -74,9 +74,10 @@ def _parts(solver: Solver, sample: Sample, count: int, rng: np.random.Generator,
     chosen = np.unravel_index(rng.choice(known, min(len(known), POINTS), replace=False), truth.shape)
     points = Points.of(np.stack(chosen, 1) + np.array(window.start, float), truth[chosen])
     points = replace(points, error=np.full(len(points), NOISE * solver.error * solver.scale))
-    plain = replace(solver, warp=None, floor=None, likeness=Likeness(0.0, 0.0))
+    plain = replace(solver, warp=None)
     posterior = plain.condition(sample.geometry, window, points, float(points.value.mean()), like.device)
-    base = np.where(np.isfinite(truth), posterior.members(range(1), conditional=False), np.nan)
+    resting = posterior.free.in_time(like.new_tensor(posterior.resting())).cpu().numpy()
+    base = np.where(np.isfinite(truth), resting, np.nan)[None]
     seed, keys = int(rng.integers(2**31)), [(0, member) for member in range(count)]
     fresh = (posterior.free.fresh(seed, keys, only, centred=True) for only in (Likeness(1, 0), Likeness(0, 1)))
-    return [part.swapaxes(0, 1) for part in (base.astype(np.float32), *(solver.scale * f.cpu().numpy() for f in fresh))]
+    return [part.swapaxes(0, 1) for part in (base, *(solver.scale * fields.cpu().numpy() for fields in fresh))]
